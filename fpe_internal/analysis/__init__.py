@@ -1,0 +1,1 @@
+"""What is made of solutions: observables, convergence studies, fits and particles."""

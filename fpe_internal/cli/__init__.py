@@ -1,0 +1,1 @@
+"""The `fpe` command: a thin layer over the library."""

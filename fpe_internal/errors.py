@@ -1,0 +1,36 @@
+"""The two ways in which a run fails, and the warning that it gives when it goes on."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The problem, as posed, is wrong. The command exits with 2."""
+
+
+class ComputationError(RuntimeError):
+    """A well-posed request could not be computed or stored. The command exits with 1."""
+
+
+class AccuracyWarning(UserWarning):
+    """There is a result, but it may not be what was asked for."""
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Put the file or key `where` before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one as a suggestion."""
+    names = list(known)
+    lowered = {candidate.lower(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f"did you mean '{lowered[nearest[0]]}'? " if nearest else ""
+    choices = f"choose from: {', '.join(names[:40])}" if names else "there are none"
+    return InputError(f"unknown {kind} '{name}'; {hint}{choices}")

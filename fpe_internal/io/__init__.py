@@ -1,0 +1,1 @@
+"""Case files, mesh files, measured data, results and checkpoints."""

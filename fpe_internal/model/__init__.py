@@ -1,0 +1,1 @@
+"""What is asked: states, switching, boundaries, formulas and methods."""

@@ -1,0 +1,58 @@
+"""Checks of plain values, shared by the tables of a case file and the classes behind them."""
+
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from fpe_internal.errors import InputError, unknown
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+        raise InputError(f"{name} must be a finite number, not {_shown(value)}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if number(value, name) <= 0:
+        raise InputError(f"{name} must be positive, not {value}")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
+    if not number(value, name).is_integer() or not least <= value <= most:
+        allowed = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise InputError(f"{name} must be a whole number {allowed}, not {value}")
+    return int(value)
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of a list, tuple or array; anything else is a list of one."""
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping) and getattr(value, "ndim", 1):
+        return list(value)
+    return [value]
+
+
+def numbers(value: Any, name: str) -> tuple[float, ...]:
+    return tuple(number(item, name) for item in listed(value))
+
+
+def keyword(value: Any, name: str, choices: Iterable[str]) -> str:
+    """One of `choices`, in any letter case."""
+    allowed = list(choices)
+    if not isinstance(value, str) or value.strip().lower() not in allowed:
+        raise unknown(name, value, allowed)
+    return value.strip().lower()
+
+
+def table(value: Any, name: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must be a table such as {{ name = value }}, not {_shown(value)}")
+    return {str(key): item for key, item in value.items()}
+
+
+def _shown(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."

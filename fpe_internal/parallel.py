@@ -1,0 +1,49 @@
+"""Collective helpers, so that every rank takes the same branch and sees the same error."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fpe_internal.errors import ComputationError, InputError
+
+
+@contextmanager
+def shared_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises inside. The block itself must not communicate."""
+    failure: Exception | None = None
+    try:
+        yield
+    except (InputError, ComputationError, OSError) as error:
+        failure = error
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = ComputationError(f"{type(error).__name__} on rank {comm.rank}: {error}")
+        failure.__cause__ = error
+    for reported in comm.allgather(failure):
+        if reported is not None:
+            raise failure or reported
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 alone; every rank gets its result, or its error."""
+    result = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            result = task()
+    return comm.bcast(result)
+
+
+def reduced(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+    """The sum (or another reduction) of an array over all ranks."""
+    values = np.array(local, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, values, op)
+    return values
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    return bool(comm.allreduce(bool(condition), MPI.LOR))

@@ -1,0 +1,1 @@
+"""Pictures. Nothing else in the package needs them."""

@@ -1,0 +1,8 @@
+from mpi4py import MPI  # noqa: F401  (first: DOLFINx binds to the MPI that it loads)
+
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
