@@ -53,6 +53,19 @@ def table(value: Any, name: str) -> dict[str, Any]:
     return {str(key): item for key, item in value.items()}
 
 
+def label(value: Any, owner: str) -> str:
+    """A name of the user's choosing, which ends up in column headers and XML."""
+    if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > 200:
+        raise InputError(f"the name of {owner} must be 1 to 200 printable characters, not {_shown(value)}")
+    return value
+
+
+def settle(frozen: object, **values: Any) -> None:
+    """Replace fields of a frozen dataclass by their checked forms, from its __post_init__."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)
+
+
 def _shown(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."

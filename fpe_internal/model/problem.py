@@ -1,0 +1,135 @@
+"""The whole question, apart from the times and the method."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from fpe_internal.display import Table, Tabular
+from fpe_internal.errors import InputError, located
+from fpe_internal.model import checks, fields
+from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.fields import Data
+from fpe_internal.model.observe import Observe
+from fpe_internal.model.state import PointMass, State
+from fpe_internal.model.switching import Switching, Transition
+
+MAX_STATES = 64
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem(Tabular):
+    """dG_i/dt = -div J_i + sum_j Q_ij U_j + f_i, with J_i = -K_i grad U_i + v_i U_i, U_i = D^(1-alpha_i) G_i.
+
+    `mesh` is a DOLFINx mesh, a Domain, or what DOLFINx's gmsh reader returns. `boundary` is keyed by
+    "default", a side such as "xmin", or a group; what it leaves out is absorbing.
+    """
+
+    mesh: Any
+    states: Sequence[State]
+    switching: Switching = field(default_factory=Switching)
+    boundary: Mapping[str, Boundary | str | Mapping[str, Any]] = field(default_factory=dict)
+    observe: Observe = field(default_factory=Observe)
+    degree: int = 1
+
+    def __post_init__(self) -> None:
+        checks.settle(self, states=tuple(checks.listed(self.states)), degree=checks.whole(self.degree, "degree", 1, 2))
+        checks.settle(self, switching=self.switching or Switching())
+        if not 1 <= len(self.states) <= MAX_STATES:
+            raise InputError(f"states: there are {len(self.states)}; give from 1 to {MAX_STATES}")
+        if not all(isinstance(state, State) for state in self.states):
+            raise InputError("states: each must be a State")
+        if len(set(self.names)) < len(self.names):
+            raise InputError(f"states: two have the same name; rename one of {self.names}")
+        for name, data in self._data():
+            fields.require_dimension(data, name, self.dimension)
+        for name, vector in self._vectors():
+            if len(vector) != self.dimension:
+                raise InputError(f"{name} has {len(vector)} component(s); give {self.dimension}, one for each axis")
+
+    @cached_property
+    def domain(self) -> Domain:
+        return _as_domain(self.mesh)
+
+    @property
+    def dimension(self) -> int:
+        return self.domain.mesh.geometry.dim
+
+    @property
+    def names(self) -> list[str]:
+        return [state.name for state in self.states]
+
+    @cached_property
+    def transitions(self) -> list[Transition]:
+        with located("switching"):
+            return self.switching.transitions(self.names)
+
+    @cached_property
+    def conditions(self) -> dict[str, Boundary]:
+        """The entries of `boundary`, checked against the states."""
+        conditions = {}
+        for key, given in checks.table(self.boundary, "boundary").items():
+            with located(f"boundary.{checks.label(key, 'a boundary')}"):
+                conditions[key] = Boundary.of(given)
+                conditions[key].by_state(self.states)
+        return conditions
+
+    @property
+    def supplied(self) -> bool:
+        """Whether anything enters after the start."""
+        entering = [data for c in self.conditions.values() if c.kind != "robin" for data in c.data()]
+        return not all(map(fields.is_zero, [*entering, *(state.source for state in self.states)]))
+
+    def _data(self) -> Iterator[tuple[str, Data]]:
+        for state in self.states:
+            yield from ((f"states.{state.name}.{key}", data) for key, data in state.data())
+        yield from (("switching", transition.rate) for transition in self.transitions)
+        for key, condition in self.conditions.items():
+            where = [] if condition.where is None else [condition.where]
+            yield from ((f"boundary.{key}", data) for data in [*condition.data(), *where])
+
+    def _vectors(self) -> Iterator[tuple[str, Sequence[Any]]]:
+        for state in self.states:
+            if state.drift is not None:
+                yield f"states.{state.name}.drift", state.drift
+            if isinstance(state.initial, PointMass):
+                yield f"states.{state.name}.initial.point", state.initial.point
+        yield from ((f"observe.probes.{name}", point) for name, point in self.observe.probes.items())
+        if self.observe.msd_origin is not None:
+            yield "observe.msd_origin", self.observe.msd_origin
+
+    def _table(self) -> Table:
+        topology = self.domain.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        keys = ("alpha", "diffusivity", "drift", "initial", "source")
+        walls = {"default": "absorbing"} | {key: condition.kind for key, condition in self.conditions.items()}
+        return Table(
+            f"Problem on {cells:,} {topology.cell_name()} cells, degree {self.degree}",
+            ["state", *keys],
+            [[state.name, *(getattr(state, key) for key in keys)] for state in self.states],
+            [
+                *(f"{self.names[j]} -> {self.names[i]} at rate {rate!r}" for j, i, rate in self.transitions),
+                "boundary: " + ", ".join(f"{key} {kind}" for key, kind in walls.items()),
+            ],
+        )
+
+
+def _as_domain(mesh: Any) -> Domain:
+    if isinstance(mesh, Domain):
+        return mesh
+    if isinstance(mesh, dolfinx.mesh.Mesh):
+        if mesh.geometry.x.dtype != np.float64:
+            raise InputError("mesh: its coordinates must be float64")
+        return Domain(mesh)
+    if not hasattr(mesh, "physical_groups"):
+        raise InputError(f"mesh must be a DOLFINx mesh or a Domain (see Mesh.build), not a {type(mesh).__name__}")
+    groups: list[dict[str, Any]] = [{}, {}]
+    for name, (dimension, tag) in mesh.physical_groups.items():
+        if (codimension := mesh.mesh.topology.dim - dimension) < 2:
+            found = (mesh.cell_tags, mesh.facet_tags)[codimension].find(tag)
+            groups[codimension] |= {name: found, str(tag): found}
+    return Domain(mesh.mesh, boundaries=groups[1], regions=groups[0])
