@@ -1,0 +1,134 @@
+"""Workbooks and delimited text, cut into rows of cells."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
+
+from fpe_internal.errors import InputError
+from fpe_internal.io.cells import COMMENT_MARKS, Cell, Row, is_number
+from fpe_internal.io.text import decode, read_bytes
+
+SPACES = " "
+# Commas and spaces come last because they also occur within the cells of the other kinds.
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_WORD = re.compile(r'"([^"]*)"|(\S+(?:\s[(\[][^)\]]*[)\]])?)')  # a unit in brackets stays with its name
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not blank, of a worksheet (with a `name`) or a text file (with a `separator`)."""
+
+    rows: tuple[Row, ...]
+    name: str | None = None
+    separator: str | None = None
+    guessed_code_page: str | None = None
+
+    @cached_property
+    def width(self) -> int:
+        return max((len(row.cells) for row in self.rows if row.has_numbers), default=0)
+
+
+def read_sheets(path: Path, encoding: str | None, expected_words: Sequence[str]) -> list[Sheet]:
+    """The content decides how a file is read: instruments often call their text files .xls."""
+    content = read_bytes(path)
+    if content.startswith(_WORKBOOK_SIGNATURES):
+        return _worksheets(content)
+    text, code_page = decode(content, encoding, expected_words)
+    if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
+        raise InputError("this is HTML or XML; open it in a spreadsheet and save it as xlsx or CSV")
+    lines = text.split("\n")
+    declared = re.match(r'"?sep=(.)', lines[0], re.IGNORECASE)
+    if declared:
+        lines[0] = ""
+    separator = declared[1] if declared else _likely_separator(lines)
+    return [Sheet(_filled(_text_rows(lines, separator)), separator=separator, guessed_code_page=code_page)]
+
+
+def _worksheets(content: bytes) -> list[Sheet]:
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+    except (CalamineError, OSError) as error:
+        raise InputError(f"cannot read this as a workbook ({error}); save it as xlsx without a password") from None
+    return [
+        Sheet(_filled([_row(line, values) for line, values in enumerate(grid, 1)]), name)
+        for name, grid in grids.items()
+    ]
+
+
+def _filled(rows: list[Row]) -> tuple[Row, ...]:
+    return tuple(row for row in rows if any(cell != "" for cell in row.cells))
+
+
+def _row(line: int, values: Sequence[object]) -> Row:
+    return Row(line, tuple(map(_cell, values)))
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    text = str(value)
+    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+
+
+def _likely_separator(lines: list[str]) -> str:
+    candidates = [line for line in lines if re.search(r"\d", line) and not line.lstrip().startswith(COMMENT_MARKS)]
+    sample = candidates[:: 1 + len(candidates) // 300]
+    votes = {separator: sum(_separates(separator, line) for line in sample) for separator in _SEPARATORS}
+    return next((separator for separator, count in votes.items() if 2 * count > max(votes.values())), ",")
+
+
+def _separates(separator: str, line: str) -> bool:
+    """Whether `line` is a plausible row of data when it is cut at `separator`."""
+    cells = [cell.strip() for cell in _split(line.strip(), separator)]
+    if len(cells) < 2 or any(cell.endswith((",", ";")) and is_number(cell[:-1]) for cell in cells):
+        return False
+    if separator == "," and any(re.fullmatch(r"\d+\s+[-+−]?\d+", cell) for cell in cells):
+        return False  # 0,5 0,1
+    return any(map(is_number, cells))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        return _words(line)
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    except (csv.Error, ValueError):
+        return line.split(separator)
+
+
+def _words(line: str) -> list[str]:
+    words = [quoted or bare for quoted, bare in _WORD.findall(re.sub(r"(?<=\d)\s+#\s.*", "", line))]
+    if len(words) > 1 and words[0] in COMMENT_MARKS:  # "# time value" is a header of two columns
+        return [f"{words[0]} {words[1]}", *words[2:]]
+    return words
+
+
+def _text_rows(lines: list[str], separator: str) -> list[Row]:
+    records = None if separator == SPACES else _quoted_records(lines, separator)
+    return records or [_row(number, _split(line, separator)) for number, line in enumerate(lines, 1)]
+
+
+def _quoted_records(lines: list[str], separator: str) -> list[Row] | None:
+    """The rows, with line breaks allowed within quotes; None if a stray quote would swallow data."""
+    rows, start = [], 1
+    try:
+        reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True)
+        for cells in reader:
+            if any(is_number(_split(line, separator)[0]) for line in lines[start : reader.line_num] if line):
+                return None
+            rows.append(_row(start, cells))
+            start = reader.line_num + 1
+    except (csv.Error, ValueError):
+        return None
+    return rows
