@@ -12,6 +12,7 @@ _SPREADSHEET_ERRORS = {"#n/a", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#
 _MISSING = {"", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none", "-", "--", "–", "—", "−", ".", "?"}
 # Not NFKC, which would turn 10² into 102.
 _PLAIN_SIGNS = str.maketrans("−–‐‑－＋．，’\u00a0\u202f\u2009dD", "-----+.,'   ee")
+_PLAIN_NUMBER = re.compile(r"-?\d{1,30}(?:\.\d+)?(?:[eE][-+]?\d\d?)?")  # a shortcut for most cells
 _NUMBER = {
     mark: re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d?\d?(?:[{group} ']\d{{3}})+)(?:{fraction})?|{bare})(?:[eE][-+]?\d+)?")
     for mark, group, fraction, bare in [(".", ",", r"\.\d*", r"\.\d+"), (",", ".", r",\d+", r",\d+")]
@@ -53,7 +54,7 @@ def readings(text: str) -> dict[str, float]:
 
 
 def is_number(cell: Cell) -> bool:
-    return bool(readings(cell)) if isinstance(cell, str) else math.isfinite(cell)
+    return bool(_PLAIN_NUMBER.fullmatch(cell) or readings(cell)) if isinstance(cell, str) else math.isfinite(cell)
 
 
 def is_missing(cell: Cell) -> bool:
