@@ -1,0 +1,1 @@
+"""The random walk behind the equation. It checks the solver, so it imports none of the solver's numerics."""

@@ -1,0 +1,132 @@
+"""Brownian motion with drift between two walls, in operational time. The axes of a box are independent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Floats = NDArray[np.float64]
+type Indices = NDArray[np.intp]
+
+# A step heeds only the nearer wall, so the width must be this many of its standard deviations, beyond its drift.
+_DEVIATIONS = 6.0
+# The start counts as forgotten once its trace has decayed by exp(-_FORGOTTEN).
+_FORGOTTEN = 20.0
+INSIDE = -1
+
+
+class Leg(NamedTuple):
+    """Where each particle ends, after how long, and the side that absorbed it: 0, 1 or INSIDE."""
+
+    position: Floats
+    duration: Floats
+    side: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """dX = v ds + sqrt(2K) dW on [0, width], with `diffusivity` K >= 0 and `drift` v by state."""
+
+    width: float
+    absorbs: tuple[bool, bool]
+    diffusivity: Floats
+    drift: Floats
+
+    @property
+    def closed(self) -> bool:
+        return not any(self.absorbs)
+
+    @cached_property
+    def longest_step(self) -> Floats:
+        """By state, the ds at which |v| ds + _DEVIATIONS sqrt(2K ds) = width."""
+        spread = _DEVIATIONS * np.sqrt(2 * self.diffusivity)
+        with np.errstate(divide="ignore"):
+            return (2 * self.width / (spread + np.sqrt(spread**2 + 4 * abs(self.drift) * self.width))) ** 2
+
+    @cached_property
+    def mixing_time(self) -> Floats:
+        """By state, (_FORGOTTEN + Pe/2) / (K pi^2/width^2 + v^2/4K): for a closed axis; infinite without drift."""
+        exponent = _FORGOTTEN * self.diffusivity + abs(self.drift) * self.width / 2
+        decay = (self.diffusivity * np.pi / self.width) ** 2 + self.drift**2 / 4
+        return np.divide(exponent, decay, out=np.full_like(decay, np.inf), where=self.drift != 0)
+
+    def advance(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats) -> Leg:
+        """Move each particle for its `duration`, or until a wall absorbs it."""
+        if self.closed and not self.drift.any():
+            return Leg(self._folded(rng, start, state, duration), duration, np.full(len(start), INSIDE))
+        leg = Leg(start.copy(), duration.copy(), np.full(len(start), INSIDE))
+        stepping = np.isfinite(self.longest_step)[state]
+        if self.closed:
+            level, mixed = self.drift[state] == 0, duration > self.mixing_time[state]
+            leg.position[level] = self._folded(rng, start[level], state[level], duration[level])
+            leg.position[mixed] = self._stationary(rng, state[mixed])
+            stepping = ~(level | mixed)
+        self._step_through(rng, leg, state, np.flatnonzero(stepping))
+        return leg
+
+    def _folded(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats) -> Floats:
+        """Without drift, mirror images are exact for any duration."""
+        # Far beyond the width the law is uniform anyway, and a larger spread would only cost digits.
+        spread = np.minimum(np.sqrt(2 * self.diffusivity[state] * duration), 10 * self.width)
+        free = start + spread * rng.standard_normal(len(start))
+        return abs(free - 2 * self.width * np.rint(free / (2 * self.width)))
+
+    def _stationary(self, rng: np.random.Generator, state: Indices) -> Floats:
+        """Draw from the density exp(v x / K), for v != 0."""
+        layer = self.diffusivity[state] / abs(self.drift[state])
+        with np.errstate(divide="ignore"):
+            depth = -layer * np.log1p(rng.random(len(state)) * np.expm1(-self.width / layer))
+        return np.where(self.drift[state] > 0, self.width - depth, depth)
+
+    def _step_through(self, rng: np.random.Generator, leg: Leg, state: Indices, moving: Indices) -> None:
+        """Fill in `leg` for the particles `moving`, in steps too short to meet both walls."""
+        elapsed = np.zeros(len(moving))
+        while len(moving):
+            own, left = state[moving], np.maximum(leg.duration[moving] - elapsed, 0)
+            longest = self.longest_step[own]
+            step = self._step(rng, leg.position[moving], own, np.minimum(left, longest))
+            leg.position[moving] = step.position
+            elapsed += step.duration
+            lost = np.flatnonzero(step.side != INSIDE)
+            leg.duration[moving[lost]], leg.side[moving[lost]] = elapsed[lost], step.side[lost]
+            going = np.flatnonzero((left > longest) & (step.side == INSIDE))
+            moving, elapsed = moving[going], elapsed[going]
+
+    def _step(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats) -> Leg:
+        """Exact beside one wall: draw the free end, then how near the bridge between the ends comes to the wall.
+
+        At distances a and b from it, P(least distance < m) = exp(-(a - m)(b - m) / (K ds)) for m < min(a, b).
+        """
+        spread = self.diffusivity[state] * duration
+        end = start + self.drift[state] * duration + np.sqrt(2 * spread) * rng.standard_normal(len(start))
+        upper = start + end > self.width
+        wall, inward = upper * self.width, 1.0 - 2 * upper
+        before, after = inward * (start - wall), inward * (end - wall)
+        reach = spread * rng.standard_exponential(len(start))
+        touching = np.flatnonzero((before * after < reach) | (after < 0))
+        absorbed = np.where(upper[touching], self.absorbs[1], self.absorbs[0])
+        lost, turned = touching[absorbed], touching[~absorbed]
+        end[turned] -= inward[turned] * _least_distance(before[turned], after[turned], reach[turned])
+        leg = Leg(np.clip(end, 0, self.width), duration.copy(), np.full(len(start), INSIDE))
+        leg.duration[lost] *= _hitting_fraction(rng, before[lost], abs(after[lost]), spread[lost])
+        leg.side[lost] = upper[lost]
+        return leg
+
+
+def _least_distance(before: Floats, after: Floats, reach: Floats) -> Floats:
+    """The lower root m of (before - m)(after - m) = reach. A reflecting wall pushes the path back by -m."""
+    return (before + after - np.sqrt((before - after) ** 2 + 4 * reach)) / 2
+
+
+def _hitting_fraction(rng: np.random.Generator, before: Floats, after: Floats, spread: Floats) -> Floats:
+    """The fraction f of a step at which a bridge that touches the wall first does so.
+
+    f/(1 - f) is inverse Gaussian with mean before/after and shape before^2/(2 spread): one of two roots of a
+    quadratic in a squared normal. They are written here so that any of the three arguments may be 0.
+    """
+    product, noise = before * after, spread * rng.standard_normal(len(before)) ** 2
+    root = np.maximum(product + noise + np.sqrt(noise * (noise + 2 * product)), np.finfo(float).tiny)
+    early = rng.random(len(before)) * (root + product) <= root
+    return np.where(early, before**2 / (before**2 + root), root / (root + after**2))
