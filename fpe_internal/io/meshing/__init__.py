@@ -1,0 +1,1 @@
+"""What stands behind the `[mesh]` table: shapes, mesh files, and their way onto the ranks."""
