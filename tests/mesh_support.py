@@ -1,0 +1,51 @@
+"""Measuring a domain, and writing small mesh files. Everything here works on any number of ranks."""
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+from support import ROOT, python
+
+COMM = MPI.COMM_WORLD
+
+
+def cell_count(domain):
+    return domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global
+
+
+def measure(domain, region=None):
+    """The length, area or volume of a region, or of the whole domain."""
+    dimension = domain.mesh.topology.dim
+    cells = np.arange(domain.mesh.topology.index_map(dimension).size_local, dtype=np.int32)
+    return _integrals(domain.mesh, dimension, cells if region is None else domain.regions[region])[0]
+
+
+def boundary(domain, name):
+    """The measure of a group of facets (a count, for points) and the coordinates of its centroid."""
+    size, *moments = _integrals(domain.mesh, domain.mesh.topology.dim - 1, domain.boundaries[name])
+    return size, *(moment / size for moment in moments)
+
+
+def _integrals(mesh, dimension, entities):
+    """The integrals of 1, x, y... over the owned `entities`, by quadrature: compiling forms would take longer."""
+    entities = entities[entities < mesh.topology.index_map(dimension).size_local]
+    mesh.topology.create_connectivity(dimension, mesh.topology.dim)
+    nodes = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dimension, entities)][..., : mesh.geometry.dim]
+    if dimension == 0:
+        return COMM.allreduce(np.array([len(nodes), *nodes.sum(axis=(0, 1))]))
+    shape = basix.cell.subentity_types(basix.CellType[mesh.topology.cell_name()])[dimension][0]
+    degree = mesh.geometry.cmaps[0].degree
+    element = basix.create_element(basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced)
+    points, weights = basix.make_quadrature(shape, 4)
+    table = element.tabulate(1, points)[..., 0]
+    tangents = np.einsum("dqn,enx->eqdx", table[1:], nodes)
+    volumes = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2))) * weights
+    return COMM.allreduce(np.array([volumes.sum(), *np.einsum("eq,qn,enx->x", volumes, table[0], nodes)]))
+
+
+def passes_on_ranks(test_file, selection, ranks):
+    """Run the tests of `test_file` that match `selection` again under mpirun."""
+    options = ["-xq", "-p", "no:cacheprovider", "-p", "no:xdist", "-k", selection]
+    run = python("-m", "pytest", test_file, *options, ranks=ranks, cwd=ROOT, timeout=120)
+    assert run.returncode == 0, run.stdout + run.stderr
