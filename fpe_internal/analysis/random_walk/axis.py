@@ -102,7 +102,7 @@ class Axis:
         spread = self.diffusivity[state] * duration
         end = start + self.drift[state] * duration + np.sqrt(2 * spread) * rng.standard_normal(len(start))
         upper = start + end > self.width
-        wall, inward = upper * self.width, 1.0 - 2 * upper
+        wall, inward = np.where(upper, self.width, 0.0), np.where(upper, -1.0, 1.0)
         before, after = inward * (start - wall), inward * (end - wall)
         reach = spread * rng.standard_exponential(len(start))
         touching = np.flatnonzero((before * after < reach) | (after < 0))
