@@ -310,7 +310,8 @@ if mesh.comm.rank == mesh.comm.size - 1:
 """
 
 
-def test_two_ranks_give_the_digits_of_one():
-    one, two = (python("-c", ON_RANKS, ranks=ranks) for ranks in (1, 2))
-    assert one.returncode == two.returncode == 0, one.stderr + two.stderr
-    assert json.loads(one.stdout) == json.loads(two.stdout)
+def test_two_ranks_give_the_digits_of_one(capsys):
+    exec(ON_RANKS, {})
+    two = python("-c", ON_RANKS, ranks=2)
+    assert two.returncode == 0, two.stderr
+    assert json.loads(two.stdout) == json.loads(capsys.readouterr().out)
