@@ -1,0 +1,97 @@
+"""Adaptive piecewise polynomials: for signals and kernels in time, and for transforms along a line."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fpe_internal.arrays import Array, ratio
+
+# Twenty points on [a, 2a] resolve a singularity at 0 to rounding: the error falls by 5.8 for each point.
+POINTS = 20
+NODES, WEIGHTS = legendre.leggauss(POINTS)
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, POINTS - 1))
+_NOISE = 1e-7
+
+type Floor = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """values[panel, node, group, component] at the Gauss nodes of the panels between `edges`.
+
+    `errors` and `sizes` are indexed [panel, group]: each group is resolved relative to its own size.
+    """
+
+    edges: Array
+    values: Array
+    errors: Array
+    sizes: Array
+
+    @property
+    def nodes(self) -> Array:
+        return gauss_points(self.edges[:-1], self.edges[1:])
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    def panel_of(self, points: Array) -> Array:
+        """Panels are open on the left and closed on the right."""
+        return np.clip(np.searchsorted(self.edges, points) - 1, 0, len(self.values) - 1)
+
+    def at(self, points: Array, panels: Array) -> Array:
+        """Values [row, point, component] of the first group, where each row of `points` lies in one panel."""
+        coefficients = TO_LEGENDRE @ self.values[panels, :, 0]
+        return legendre_at(self.edges, points, panels) @ coefficients
+
+
+def gauss_points(left: Array, right: Array) -> Array:
+    return left[:, None] + (right - left)[:, None] * (NODES + 1) / 2
+
+
+def legendre_at(edges: Array, points: Array, panels: Array) -> Array:
+    left, right = edges[panels, None], edges[panels + 1, None]
+    return legendre.legvander(np.clip(2 * (points - left) / (right - left) - 1, -1, 1), POINTS - 1)
+
+
+def doubling(first: float, last: float) -> Array:
+    """first, 2 first, 4 first, ..., up to the first one that reaches `last`."""
+    return first * 2.0 ** np.arange(max(0, int(np.ceil(np.log2(last / first) - 1e-9))) + 1)
+
+
+def approximate(
+    function: Callable[[Array], Array], edges: Array, accuracy: float, *, budget: int, floor: Floor | None = None
+) -> Piecewise:
+    """Halve panels until `function` (points -> [point, group, component]) is resolved on each.
+
+    A panel is done when its last Legendre coefficients are under `accuracy` times its size, or under
+    `floor(left, right)`, or when they are rounding noise that halving no longer lowers. Past `budget`
+    panels the rest stay as they are; `errors` shows it.
+    """
+    left, right = edges[:-1], edges[1:]
+    before: Array = np.full((len(left), 1), np.inf)
+    done: list[tuple[Array, ...]] = []
+    while len(left):
+        values = function(gauss_points(left, right).ravel())
+        values = values.reshape(len(left), POINTS, *values.shape[1:])
+        errors, sizes = _errors_and_sizes(values)
+        relative = ratio(errors, sizes)
+        resolved = (relative <= accuracy) | ((relative <= _NOISE) & (relative > before / 3))
+        if floor is not None:
+            resolved |= errors <= floor(left, right)[:, None]
+        split = ~resolved.all(axis=1) & (right - left > np.maximum(1e-14 * right, 1e-150))
+        budget -= len(left) - split.sum()
+        split &= 2 * split.sum() <= budget
+        done.append((left[~split], values[~split], errors[~split], sizes[~split]))
+        middle = (left + right)[split] / 2
+        left, right, before = np.r_[left[split], middle], np.r_[middle, right[split]], np.tile(relative[split], (2, 1))
+    starts, *rest = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(starts)
+    return Piecewise(np.r_[starts[order], edges[-1]], *(part[order] for part in rest))
+
+
+def _errors_and_sizes(values: Array) -> tuple[Array, Array]:
+    tail = TO_LEGENDRE[-2:] @ values.reshape(*values.shape[:2], -1)
+    return abs(tail).reshape(len(values), 2, *values.shape[2:]).max(axis=(1, 3)), abs(values).max(axis=(1, 3))
