@@ -1,12 +1,13 @@
 """Collective helpers, so that every rank takes the same branch and sees the same error."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from threadpoolctl import threadpool_limits
 
 from fpe_internal.errors import ComputationError, InputError
 
@@ -43,6 +44,13 @@ def reduced(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[n
     values = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, values, op)
     return values
+
+
+@contextmanager
+def one_thread_per_rank(comm: MPI.Comm) -> Iterator[None]:
+    """Under MPI the ranks already fill the cores, and BLAS threads would only fight over them."""
+    with threadpool_limits(1) if comm.size > 1 else nullcontext():
+        yield
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

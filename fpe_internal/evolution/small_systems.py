@@ -103,7 +103,7 @@ class ModalSystem(SmallSystem):
             (a, b), (up, down) = np.moveaxis(diagonal, -1, 0), (self.rates[0, 1], self.rates[1, 0])
             adjugate = np.stack(np.broadcast_arrays(b + up, up, down, a + down), axis=-1)
             return (adjugate / (a * b + a * up + b * down)[..., None]).reshape(*a.shape, 2, 2)
-        # The sum of the equations is free of the rates. In place of the first, it keeps mass exact under fast switching.
+        # The sum of the equations holds no rates. In place of the first, it keeps mass exact under fast switching.
         summing = np.eye(len(self.orders))
         summing[0] = 1
         matrices = diagonal[..., None] * np.eye(len(self.orders)) - self.rates

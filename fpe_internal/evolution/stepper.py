@@ -22,7 +22,7 @@ class Stepper:
     """`compression` is the tolerance of a compressed history; None stores every step."""
 
     def __init__(self, system: System, scheme: Scheme, compression: float | None = None) -> None:
-        self.system, self.scheme, self.taken = system, scheme, 0
+        self.system, self.scheme, self.compression, self.taken = system, scheme, compression, 0
         self._shape = system.forcings[0].vectors.shape[1:]
         self._histories = [_history(self._shape[1], scheme, 1 - alpha, compression) for alpha in system.orders]
         self._drives = np.hstack([drives(forcing, scheme) for forcing in system.forcings])
@@ -37,7 +37,7 @@ class Stepper:
     def history_error(self) -> float:
         return max(history.error for history in self._histories)
 
-    def snapshots(self, times: Array, after_step: Callable[[], None] = lambda: None) -> Iterator[Snapshot]:
+    def snapshots(self, times: Array, after_step: Callable[[], object] = lambda: None) -> Iterator[Snapshot]:
         """Step on to each of the ascending `times`. Times between steps are interpolated to the scheme's order."""
         for t in times:
             position = t / self.scheme.step

@@ -1,0 +1,119 @@
+"""Growing a reduction until the answer has settled."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpe_internal.arrays import Array, lengths, ratio
+from fpe_internal.evolution.growth import growth_rate
+from fpe_internal.evolution.small_systems import ModalSystem, SmallSystem
+from fpe_internal.evolution.system import Forcing
+from fpe_internal.space.mesh_system import MeshSystem
+from fpe_internal.space.reduction import Band, Reduction
+
+# Densities [time, state, unknown] of a reduced model, and the absolute error of the method that gave them.
+type Probe = Callable[[SmallSystem], tuple[Array, Array]]
+
+_MAX_MODES, _MAX_DENSE = 1200, 900
+_GROWTH_BETWEEN_CHECKS = 1.15
+_ROUNDING = 1e-8
+
+
+@dataclass(frozen=True)
+class Settled:
+    """`errors` are absolute and `sizes` are the solution's norms, at the probed times.
+
+    A model that is `full` stopped at the largest size that pays, short of the tolerance.
+    """
+
+    model: SmallSystem
+    errors: Array
+    sizes: Array
+    grown: bool
+    full: bool = False
+
+    @property
+    def relative(self) -> Array:
+        return ratio(self.errors, self.sizes)
+
+
+def band_of(system: MeshSystem, times: Array, step: float = 0.0) -> Band:
+    lags = [times[0]]
+    for signal in (forcing.signal for forcing in system.forcings if forcing.signal):
+        since = np.subtract.outer(times, signal.jumps)
+        lags.append(since[since > 1e-12 * times[:, None]].min(initial=np.inf))
+        lags.append(signal.pieces.widths[signal.pieces.panel_of(times * (1 - 1e-9))].min())
+    return Band(1 / times[-1], 1 / min(times[-1], max(step, min(lags))))
+
+
+def settle(
+    reduction: Reduction,
+    system: MeshSystem,
+    band: Band,
+    probe: Probe,
+    tolerance: float,
+    on_growth: Callable[[int], object] = lambda added: None,
+) -> Settled:
+    """The change that further vectors make estimates the error without them; it is claimed for the model with them."""
+    bases = list(dict.fromkeys(reduction.bases(system)))
+    start = [basis.size for basis in bases]
+    reused = any(basis.size > basis.with_constant for basis in bases)
+    model = reduction.project(system)
+    density, noise = probe(model) if reused else (np.zeros((1, 1, 0)), np.zeros(1))
+    changes: list[float] = []
+    while True:
+        # Early solves shape the whole basis; later ones add corrections that need only a few digits.
+        accuracy = float(np.clip(tolerance / max(min([1, *changes]), tolerance) / 10, 1e-10, 1e-3))
+        added = _enrich(reduction, system, band, accuracy, 1 if reused and not changes else _GROWTH_BETWEEN_CHECKS)
+        on_growth(added)
+        earlier, earlier_noise, earlier_model, model = density, noise, model, reduction.project(system)
+        density, noise = probe(model)
+        padding = ((0, 0), (0, 0), (0, density.shape[-1] - earlier.shape[-1]))
+        sizes, change = lengths(density, (1, 2)), lengths(density - np.pad(earlier, padding), (1, 2)) * bool(added)
+        visible = np.where(change > 3 * (noise + earlier_noise), change, 0)
+        changes.append(system.space.comm.bcast(float(ratio(visible, sizes).max())))
+        errors = noise + change * _tail_factor(changes)
+        met = changes[-1] * _tail_factor(changes) <= 0.9 * tolerance
+        if met and reused and len(changes) == 1:  # the test vectors would only bloat a sweep's basis
+            for basis, size in zip(bases, start, strict=True):
+                basis.truncate(size)
+            return Settled(earlier_model, errors, sizes, grown=False)
+        stalled = len(changes) > 6 and min(changes[:-4]) < min(_ROUNDING, 2 * min(changes[-4:]))
+        full = (
+            model.loads.shape[-1] > _MAX_MODES if isinstance(model, ModalSystem) else model.loads[0].size > _MAX_DENSE
+        )
+        if not added or (met and (reused or len(changes) > 2)) or stalled or full:
+            return Settled(model, errors, sizes, grown=True, full=full and not met)
+
+
+def mesh_growth_rate(system: MeshSystem, band: Band) -> float:
+    """The growth rate of any solution, from a small model for data that no growing mode is blind to."""
+    if not system.may_grow:
+        return 0.0
+    generic = np.sqrt(np.arange(2, 2 + len(system.orders)))[None, :, None] * system.space.weights
+    probe = dataclasses.replace(system, forcings=[Forcing(generic, 1.0)])
+    reduction, rates = Reduction(system.space), [-1.0, -1.0]
+    while reduction.enrich(probe, band, 1e-8) and len(rates) < 16:
+        rates.append(system.space.comm.bcast(growth_rate(reduction.project(probe), 1 / band.low)))
+        if math.isclose(rates[-1], rates[-3], rel_tol=1e-3, abs_tol=band.low):
+            break
+    return max(0.0, rates[-1]) if len(rates) > 2 else growth_rate(reduction.project(probe), 1 / band.low)
+
+
+def _enrich(reduction: Reduction, system: MeshSystem, band: Band, accuracy: float, growth: float) -> int:
+    """At least one cycle, and enough for the basis to grow by a share: slow convergence must show in the change."""
+    wanted, added = (growth - 1) * sum(basis.size for basis in set(reduction.bases(system))), 0
+    while (new := reduction.enrich(system, band, accuracy)) and (added := added + new) < wanted:
+        pass
+    return added
+
+
+def _tail_factor(changes: list[float]) -> float:
+    """The sum of all later changes over the last one, if they go on falling as they have, but at least 2."""
+    if len(changes) < 3 or not changes[-3] or not math.isfinite(changes[-3]):
+        return 2.0
+    rate = min(0.9, math.sqrt(changes[-1] / changes[-3]))
+    return max(2.0, 2 * rate / (1 - rate))

@@ -1,0 +1,73 @@
+"""A growing set of mesh vectors, orthonormal in L2."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.space.elements import Space
+from fpe_internal.space.operators import Operator
+
+
+class Basis:
+    """If no wall is held, the first vector is the constant: testing with it is the balance of mass."""
+
+    def __init__(self, space: Space, with_constant: bool) -> None:
+        self._space, self.with_constant = space, with_constant
+        self._rows, self.size = np.empty((64, space.size)), 0  # rows take memory only once they are written
+        self._projections: WeakKeyDictionary[Operator, dict[Basis, Array]] = WeakKeyDictionary()
+        if with_constant:
+            self.append(np.full((1, space.size), space.volume**-0.5))
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.size]
+
+    def extend(self, vectors: Array) -> int:
+        """Add what is new in `vectors`, and say how many rows that made."""
+        space = self._space
+        for floor in (1e-11, 0.5):  # twice is enough; what shrinks the second time was rounding noise
+            weighted = space.mass(vectors)
+            size = np.sqrt(np.trace(space.inner(vectors, weighted)) / max(1, len(vectors)))
+            vectors = vectors - space.inner(weighted, self.rows) @ self.rows
+            vectors = principal(vectors, space.inner(vectors, space.mass(vectors)), floor * size)
+        self.append(vectors)
+        return len(vectors)
+
+    def append(self, vectors: Array) -> None:
+        if self.size + len(vectors) > len(self._rows):
+            kept, self._rows = self.rows, np.empty((2 * (self.size + len(vectors)), self._space.size))
+            self._rows[: self.size] = kept
+        self._rows[self.size : self.size + len(vectors)] = vectors
+        self.size += len(vectors)
+
+    def truncate(self, size: int) -> None:
+        self.size = size
+        self._projections.clear()
+
+    def projected(self, operator: Operator, trial: "Basis") -> Array:
+        """rows @ operator @ trial.rows.T. Only the part that is new since the last call costs mesh work."""
+        if operator is self._space.mass and trial is self:
+            return np.eye(self.size)
+        known = self._projections.setdefault(operator, {}).get(trial, np.empty((0, 0)))
+        rows, columns = known.shape
+        matrix = np.zeros((self.size, trial.size))
+        matrix[:rows, :columns] = known
+        if columns < trial.size:
+            matrix[:, columns:] = self._space.inner(self.rows, operator(trial.rows[columns:]))
+        if operator.symmetric and trial is self:
+            matrix = np.triu(matrix) + np.triu(matrix, 1).T
+        elif rows < self.size:
+            matrix[rows:] = self._space.inner(operator.transposed(self.rows[rows:]), trial.rows)
+        if operator.conservative and self.with_constant:  # exactly, or rounding would leak mass at late times
+            matrix[0] = 0
+            matrix[:, 0] *= not operator.symmetric
+        self._projections[operator][trial] = matrix
+        return matrix
+
+
+def principal(vectors: Array, gram: Array, floor: float) -> Array:
+    """Orthonormal combinations of `vectors` for the directions in which they are longer than `floor`."""
+    squares, directions = np.linalg.eigh(gram)
+    kept = squares > max(floor**2, 1e-13 * squares.max(initial=0))
+    return (directions[:, kept] / np.sqrt(squares[kept])).T @ vectors

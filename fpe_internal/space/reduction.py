@@ -1,0 +1,189 @@
+"""Galerkin reduction in space, on bases grown from residuals.
+
+Each new vector is (A + shift B)^-1 applied to a residual of the reduced model. Where all states share
+one operator this is the shift-and-invert Krylov space of the data. Where they do not, it goes on working,
+and since the residual is always the true one, an inexact solve can slow it but never falsify it.
+"""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpe_internal.arrays import Array, lengths
+from fpe_internal.evolution.small_systems import DenseSystem, ModalSystem, SmallSystem
+from fpe_internal.evolution.system import Forcing
+from fpe_internal.parallel import reduced
+from fpe_internal.space.basis import Basis, principal
+from fpe_internal.space.elements import Space
+from fpe_internal.space.mesh_system import MeshSystem, Transport, mass_solver
+from fpe_internal.space.walls import Wall
+
+# One shift serves this ratio of scales; a further one costs a factorisation, which is worth about ten solves.
+_SHIFT_RATIO = 300.0
+_MAX_BLOCK = 16
+_SOLVES = 30
+
+
+@dataclass(frozen=True)
+class Band:
+    """The frequencies that matter: from one over the last time to one over the shortest lag."""
+
+    low: float
+    high: float
+
+
+class Reduction:
+    """States that hold the same walls share a basis. Reduced arrays are padded with zeros to the largest."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._bases: dict[tuple[Wall, ...], Basis] = {}
+        self._random = np.random.default_rng(0)
+
+    def bases(self, system: MeshSystem) -> list[Basis]:
+        for transport in system.transports:
+            if transport.held not in self._bases:
+                self._bases[transport.held] = Basis(self._space, with_constant=not transport.held)
+        return [self._bases[transport.held] for transport in system.transports]
+
+    def project(self, system: MeshSystem) -> SmallSystem:
+        bases = self.bases(system)
+        size = max(1, *(basis.size for basis in bases))
+        forcings = [Forcing(restrict(self._space, bases, f.vectors), f.power, f.signal) for f in system.forcings]
+        shared = (system.orders, forcings, system.may_grow)
+        if system.shared_transport is not None or not any(basis.size for basis in bases):
+            operator = np.zeros((size, size))
+            for term, weight in system.shared_transport.terms if system.shared_transport and bases[0].size else ():
+                operator += weight * bases[0].projected(term, bases[0])
+            return ModalSystem(*shared, system.scales, system.rates, operator)
+        blocks = [[np.zeros((test.size, trial.size)) for trial in bases] for test in bases]
+        for term, weights in system.couplings.items():
+            for i, j in zip(*np.nonzero(weights), strict=True):
+                blocks[i][j] += weights[i, j] * bases[i].projected(term, bases[j])
+        used = np.arange(size) < np.array([basis.size for basis in bases])[:, None]
+        return DenseSystem(*shared, np.block(blocks), used, system.closed)
+
+    def enrich(self, system: MeshSystem, band: Band, accuracy: float) -> int:
+        """One cycle through every operator and shift; the number of vectors that it added."""
+        block, added = self._space.store.get(("block", system), lambda: _shape_count(system), lifetime=0), 0
+        families = list(dict.fromkeys(system.transports))
+        shifts = {family: self.shifts(system, family, band) for family in families if family.terms}
+        for turn in range(max(map(len, shifts.values()), default=1)):
+            for family in (family for family, own in shifts.items() if turn < len(own)):
+                residuals = self._residuals(system, family, band, shifts[family][turn], block)
+                solver = system.scalar_solver(family, shifts[family][turn], _SOLVES)
+                added += self._bases[family.held].extend(solver(residuals, accuracy)) if len(residuals) else 0
+            if Transport() in families:  # an immobile state must hold all that the others hand to it
+                residuals = self._residuals(system, Transport(), band, math.inf, block * max(1, len(shifts)))
+                solver = mass_solver(self._space, Transport())
+                added += self._bases[()].extend(solver(residuals, 1e-14)) if len(residuals) else 0
+        return added
+
+    def shifts(self, system: MeshSystem, family: Transport, band: Band) -> list[float]:
+        """Shifts that cover the range of z^alpha / K, as switching modifies it, within the operator's spectrum."""
+        space, states = self._space, [i for i, transport in enumerate(system.transports) if transport == family]
+        wanted = []
+        for z in (8 * band.low, 8 * band.high):
+            coupling = np.diag(z**system.orders + 1e-12 * abs(np.diag(system.typical_rates))) - system.typical_rates
+            wanted += list(1 / np.diag(np.linalg.inv(coupling))[states] / system.scales[states])
+            if np.count_nonzero(system.scales) > 1:
+                wanted += list(np.diag(coupling)[states] / system.scales[states])
+        diagonal = abs(sum(weight * operator.diagonal for operator, weight in family.terms)) / space.mass.diagonal
+        least = max(20 / space.diameter**2, 8 * family.speed / space.diameter)
+        most = max(least, space.comm.allreduce(diagonal.max(initial=0), MPI.MAX))
+        low, high = np.log(np.clip([min(wanted), max(wanted)], least, most))
+        count = max(1, math.ceil((high - low) / math.log(_SHIFT_RATIO)))
+        centres = low + (high - low) * (np.arange(count) + 0.5) / count
+        # On a fixed ladder, neighbouring problems of a sweep ask for the same factorisations.
+        ladder = 2.0 ** np.round(np.log2(np.exp(centres) * space.diameter**2)) / space.diameter**2
+        return [float(shift) for shift in ladder]
+
+    def smoothed(self, system: MeshSystem, family: Transport, band: Band, boundary_values: Array) -> Array:
+        """A smooth extension of values on the held walls."""
+        shift = self.shifts(system, family, band)[0]
+        pushed = sum(weight * term(boundary_values) for term, weight in (*family.terms, (self._space.mass, shift)))
+        return boundary_values - system.scalar_solver(family, shift, _SOLVES)(np.asarray(pushed), 1e-8)
+
+    def _residuals(self, system: MeshSystem, family: Transport, band: Band, shift: float, count: int) -> Array:
+        """Random mixtures, over frequencies, loads and the states of `family`, of the reduced model's residual."""
+        space, bases, model = self._space, self.bases(system), self.project(system)
+        z = self._frequencies(band)
+        mobile = model.resolve(z, model.loads)
+        load_weights = self._noise(count, *mobile.shape[:2]) * _importance(system, mobile)
+        state_weights = self._noise(count, len(z), len(bases)) * [
+            transport == family for transport in system.transports
+        ]
+        clocks = z[:, None] ** system.orders
+        if family.terms:
+            state_weights /= np.where(system.scales > 0, system.scales + abs(clocks) / shift, 1)
+        mixed = np.einsum("dzl,zlsu->dzsu", load_weights, mobile)
+        weights, parts = np.einsum("dzl,dzs->dls", load_weights, state_weights).real, []
+        for forcing in system.forcings:
+            own, weights = weights[:, : len(forcing.vectors)], weights[:, len(forcing.vectors) :]
+            parts.append(np.tensordot(own, forcing.vectors, 2))
+        for term, coupling in system.couplings.items():
+            factors = state_weights @ coupling + (state_weights * clocks if term is space.mass else 0)
+            if factors.any():
+                parts.append(-term(_combined(bases, np.einsum("dzs,dzsu->dsu", factors, mixed).real, space.size)))
+        residuals = sum(parts) * (1 if family.free is None else family.free)
+        noise = 1e-13 * np.sqrt(reduced(space.comm, sum(np.vdot(part, part) for part in parts)))
+        return principal(residuals, space.inner(residuals, residuals), float(noise))
+
+    def _frequencies(self, band: Band) -> Array:
+        span = math.log(30 * band.high / band.low)
+        count = max(4, math.ceil(span))
+        return 2 * band.low + 1j * band.low * np.exp(span * (np.arange(count) + self._random.random(count)) / count)
+
+    def _noise(self, *shape: int) -> Array:
+        return np.exp(2j * np.pi * self._random.random(shape))
+
+
+def restrict(space: Space, bases: list[Basis], vectors: Array) -> Array:
+    """[..., state, mesh unknown] -> [..., state, reduced unknown]"""
+    local = np.zeros((*vectors.shape[:-1], max(1, *(basis.size for basis in bases))))
+    for state, basis in enumerate(bases):
+        if vectors[..., state, :].any():
+            local[..., state, : basis.size] = vectors[..., state, :] @ basis.rows.T
+    return reduced(space.comm, local)
+
+
+def _combined(bases: list[Basis], coefficients: Array, size: int) -> Array:
+    """The sum over states of coefficients[:, state] on each one's basis."""
+    total = np.zeros((len(coefficients), size))
+    for basis in dict.fromkeys(bases):
+        own = coefficients[:, [other is basis for other in bases], : basis.size].sum(axis=1)
+        if own.any():
+            total += own @ basis.rows
+    return total
+
+
+def _importance(system: MeshSystem, mobile: Array) -> Array:
+    """Weights [frequency, load] that make each forcing's response of unit size at each frequency."""
+    weights, sizes = [], lengths(mobile, (2, 3))
+    for forcing in system.forcings:
+        own, sizes = sizes[:, : len(forcing.vectors)], sizes[:, len(forcing.vectors) :]
+        amplitudes = np.ones(1)
+        if forcing.signal and len(forcing.vectors) > 1:
+            values = forcing.signal.pieces.values[:, :, 0]
+            so_far = np.maximum.accumulate(abs(values).max(axis=(1, 2))).clip(np.finfo(float).tiny)
+            amplitudes = (abs(values) / so_far[:, None, None]).max(axis=(0, 1))
+        size = lengths(own * amplitudes)
+        if not size.all():  # nothing is known of the response yet
+            size[:] = system.space.comm.allreduce(abs(forcing.vectors).max(initial=0), MPI.MAX) or 1.0
+        weights.append(amplitudes / size[:, None])
+    return np.hstack(weights)
+
+
+def _shape_count(system: MeshSystem) -> int:
+    """How many independent shapes the loads have: the size of a block."""
+    comm = system.space.comm
+    vectors = [vector for forcing in system.forcings for load in forcing.vectors for vector in load]
+    sizes = reduced(comm, [abs(vector).max(initial=0) for vector in vectors], MPI.MAX)
+    shapes = [vector / size for vector, size in zip(vectors, sizes, strict=True) if size][: 8 * _MAX_BLOCK]
+    if not shapes:
+        return 1
+    squares = np.linalg.eigvalsh(system.space.inner(*[np.array(shapes)] * 2))
+    return min(_MAX_BLOCK, int(np.count_nonzero(squares > 1e-13 * squares[-1])))

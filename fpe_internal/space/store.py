@@ -1,0 +1,33 @@
+"""What has been assembled or factored, kept for the next problem of a sweep."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+_GENERATIONS = 12
+
+
+class Store:
+    """Entries with a `destroy` method hold PETSc objects. Those must be freed on all ranks together, which
+    Python's garbage collector cannot promise, so they are freed here and in one order."""
+
+    def __init__(self) -> None:
+        self._entries: dict[Hashable, tuple[Any, float]] = {}
+        self._generation = 0
+
+    def get[T](self, key: Hashable, make: Callable[[], T], *, lifetime: float = _GENERATIONS) -> T:
+        """The entry lives for `lifetime` problems after its last use."""
+        value = self._entries[key][0] if key in self._entries else make()
+        self._entries[key] = value, self._generation + lifetime
+        return value
+
+    def next_problem(self) -> None:
+        self._generation += 1
+        self._drop([key for key, (_, expiry) in self._entries.items() if expiry < self._generation])
+
+    def destroy(self) -> None:
+        self._drop(list(self._entries))
+
+    def _drop(self, keys: list[Hashable]) -> None:
+        for key in keys:
+            if destroy := getattr(self._entries.pop(key)[0], "destroy", None):
+                destroy()
