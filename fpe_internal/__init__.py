@@ -1,3 +1,54 @@
-"""Anomalous diffusion with internal states."""
+"""Anomalous diffusion with internal states: time-fractional Fokker-Planck systems on FEniCSx."""
 
-import mpi4py.MPI  # noqa: F401  (first: DOLFINx and PETSc bind to the MPI that it loads)
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `fpe doctor` can speak where DOLFINx does not import.
+_HOMES = {
+    "AccuracyWarning": "errors",
+    "Boundary": "model.boundary",
+    "CQ": "model.solver",
+    "Case": "io.case",
+    "ComputationError": "errors",
+    "Domain": "model.domain",
+    "Fit": "model.fit",
+    "InputError": "errors",
+    "Laplace": "model.solver",
+    "Mesh": "io.mesh_table",
+    "Observe": "model.observe",
+    "Output": "io.case",
+    "PointMass": "model.state",
+    "Problem": "model.problem",
+    "Solution": "solution",
+    "Solver": "model.solver",
+    "State": "model.state",
+    "Sweep": "solving",
+    "Switching": "model.switching",
+    "Time": "model.times",
+    "converge": "analysis.convergence",
+    "fit": "analysis.fitting",
+    "read_case": "io.case",
+    "simulate_particles": "analysis.particles",
+    "solve": "solving",
+}
+__all__ = list(_HOMES)
+
+try:
+    import mpi4py.MPI  # noqa: F401  (first: DOLFINx and PETSc bind to the MPI that it loads)
+except (ImportError, RuntimeError):
+    pass
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fpe_internal' has no attribute '{name}'")
+    from fpe_internal.environment import require_dolfinx
+
+    require_dolfinx()
+    return getattr(importlib.import_module(f"fpe_internal.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

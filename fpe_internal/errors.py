@@ -1,6 +1,7 @@
-"""The two ways in which a run fails, and the warning that it gives when it goes on."""
+"""The ways in which a run ends early, and the warning that it gives when it goes on."""
 
 import difflib
+import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,14 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """A well-posed request could not be computed or stored. The command exits with 1."""
+
+
+class Stopped(Exception):
+    """A signal ended the run, after a checkpoint."""
+
+    def __init__(self, number: int, taken: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}; step {taken:,} is saved, so go on with --resume")
+        self.number = number
 
 
 class AccuracyWarning(UserWarning):

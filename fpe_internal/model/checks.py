@@ -39,6 +39,12 @@ def numbers(value: Any, name: str) -> tuple[float, ...]:
     return tuple(number(item, name) for item in listed(value))
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {_shown(value)}")
+    return value
+
+
 def keyword(value: Any, name: str, choices: Iterable[str]) -> str:
     """One of `choices`, in any letter case."""
     allowed = list(choices)

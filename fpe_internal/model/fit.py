@@ -1,0 +1,60 @@
+"""Which measured curves a case is to be fitted to, and what may vary."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from fpe_internal.errors import InputError
+from fpe_internal.model import checks
+
+type Column = str | int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    """`match` maps an observable, or a formula of observables and parameters, to a column of `data` or to a
+    list of replicate columns. `errors` maps a column to that of its standard errors, or to one number.
+    `vary` maps parameters to their bounds. `compare` also fits ordinary diffusion, with all orders 1."""
+
+    data: str | os.PathLike[str]
+    time: Column
+    match: Mapping[str, Column | Sequence[Column]]
+    vary: Mapping[str, Sequence[float]]
+    errors: Mapping[str, Column | float] = field(default_factory=dict)
+    starts: int = 4
+    compare: bool = True
+    sheet: str | int | None = None
+    rows: Sequence[int] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.data, str | os.PathLike):
+            raise InputError(f'data must be a path such as "curve.csv", not {self.data!r}')
+        checks.settle(
+            self,
+            match={key: tuple(checks.listed(columns)) for key, columns in checks.table(self.match, "match").items()},
+            vary={name: checks.numbers(b, f"vary.{name}") for name, b in checks.table(self.vary, "vary").items()},
+            errors=checks.table(self.errors, "errors"),
+            starts=checks.whole(self.starts, "starts", 1, 1000),
+            compare=checks.flag(self.compare, "compare"),
+            rows=None if self.rows is None else tuple(checks.whole(n, "rows", 1) for n in checks.listed(self.rows)),
+        )
+        if not self.vary or not self.columns:
+            raise InputError(
+                'give at least one entry each, as in match = { mass = "signal" }, vary = { k = [0.1, 10] }'
+            )
+        for name, bounds in self.vary.items():
+            if len(bounds) != 2 or bounds[0] >= bounds[1]:
+                raise InputError(f"vary.{name} must be [lower, upper], with lower < upper, not {list(bounds)}")
+        if self.rows is not None and len(self.rows) != 2:
+            raise InputError("rows must be [first, last]")
+        for column in (self.time, *self.columns):
+            if isinstance(column, bool) or not isinstance(column, str | int):
+                raise InputError(f"a column is named by its header, its letter or its number, not by {column!r}")
+        if self.errors and self.errors.keys() != set(map(str, self.columns)):
+            raise InputError(f"errors must have one entry for each matched column ({self.columns}), or none at all")
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for columns in self.match.values() for column in checks.listed(columns)]
