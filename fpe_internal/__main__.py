@@ -1,0 +1,5 @@
+import sys
+
+from fpe_internal.cli.main import main
+
+sys.exit(main())

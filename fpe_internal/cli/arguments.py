@@ -1,0 +1,56 @@
+"""What the commands that take a case have in common. On all ranks but the first, printing goes nowhere."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fpe_internal.errors import InputError
+from fpe_internal.io.case import Case, read_case
+from fpe_internal.io.files import claim
+from fpe_internal.io.toml_text import parse_toml
+from fpe_internal.parallel import on_root
+
+
+def add_case(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("case", type=Path, metavar="CASE.toml")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a parameter (k_off=2) or a key (solver.steps=400); may be repeated",
+    )
+
+
+def add_output(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"where to write (default: results/{default})")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def case_of(arguments: argparse.Namespace) -> Case:
+    return read_case(arguments.case, dict(map(_assignment, arguments.set)))
+
+
+def directory_of(arguments: argparse.Namespace, default: str, names: Iterable[str] = ()) -> Path:
+    """The output directory, once it is sure that `names` can be written there."""
+    directory = arguments.out or Path("results") / default
+    on_root(MPI.COMM_WORLD, lambda: claim(directory, names, arguments.overwrite))
+    return directory
+
+
+def say(*lines: str) -> None:
+    print(*lines, sep="\n", file=sys.stderr, flush=True)
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    name, sign, value = text.partition("=")
+    if not sign or not name.strip():
+        raise InputError(f"--set {text}: write NAME=VALUE, as in --set k_off=2")
+    try:
+        return name.strip(), parse_toml(f"value = {value}")["value"]
+    except InputError:  # the shell has taken the quotes off a word or a formula
+        return name.strip(), value

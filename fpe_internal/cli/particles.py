@@ -1,0 +1,45 @@
+"""fpe particles"""
+
+import argparse
+
+from mpi4py import MPI
+
+from fpe_internal.analysis.particles import simulate_particles
+from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
+from fpe_internal.environment import versions
+from fpe_internal.errors import located
+from fpe_internal.io.case import described, required_time
+from fpe_internal.io.files import write_columns, write_json
+from fpe_internal.io.results import FORMAT, OBSERVABLES, SUMMARY
+from fpe_internal.parallel import on_root
+from fpe_internal.progress import Progress
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    add_output(parser, "CASE-particles")
+    parser.add_argument("--count", type=int, default=100_000, metavar="N", help="particles (default: 100000)")
+    parser.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default: 0)")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    case = case_of(arguments)
+    directory = directory_of(arguments, f"{arguments.case.stem}-particles", (OBSERVABLES, SUMMARY))
+    problem, time = case.problem(), required_time(case)
+    with Progress(shown=True).bar("particles", arguments.count, "particles") as bar, located(str(case.path)):
+        result = simulate_particles(
+            problem, time, count=arguments.count, seed=arguments.seed, progress=lambda done, _: bar.update(done - bar.n)
+        )
+    columns = {}
+    for name, values in result.observables.items():
+        columns |= {name: values, **({f"stderr.{name}": result.stderr[name]} if name in result.stderr else {})}
+
+    def write() -> None:
+        write_columns(directory / OBSERVABLES, columns)
+        summary = {"format": FORMAT, "versions": versions(), "case": described(case), "method": "particles"}
+        write_json(
+            directory / SUMMARY, {**summary, "count": result.count, "seed": result.seed, "warnings": result.notes}
+        )
+
+    on_root(MPI.COMM_WORLD, write)
+    say(*(f"note: {note}" for note in result.notes), f"{result.count:,} particles. Results are in {directory}.")

@@ -1,0 +1,190 @@
+"""Case files."""
+
+import copy
+import dataclasses
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from fpe_internal import solving
+from fpe_internal.errors import InputError, located, unknown
+from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
+from fpe_internal.io.mesh_table import Mesh
+from fpe_internal.io.text import read_text
+from fpe_internal.io.toml_text import parse_toml
+from fpe_internal.model import checks
+from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.fit import Fit
+from fpe_internal.model.formula import Formula
+from fpe_internal.model.observe import Observe
+from fpe_internal.model.problem import MAX_STATES, Problem
+from fpe_internal.model.solver import Solver
+from fpe_internal.model.state import State
+from fpe_internal.model.switching import Switching
+from fpe_internal.model.times import Time
+from fpe_internal.parallel import on_root
+from fpe_internal.solution import Solution
+
+FORMAT = 1
+_TABLES = ("parameters", "mesh", "states", "switching", "boundary", "time", "solver", "observe", "output", "fit")
+_EXAMPLES = {"mesh": '[mesh] with shape = "interval", cells = 100', "states": "[states.free] with alpha = 0.5"}
+
+
+@dataclass(frozen=True)
+class Output:
+    """Whether fields are written, and the least time between two checkpoints of a run with given steps."""
+
+    fields: bool = True
+    checkpoint_seconds: float = 10.0
+
+    def __post_init__(self) -> None:
+        checks.flag(self.fields, "fields")
+        checks.positive(self.checkpoint_seconds, "checkpoint_seconds")
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A case file, table by table. Get one from `read_case`; `time` is None only if there is a `fit`."""
+
+    path: Path
+    parameters: Mapping[str, float]
+    mesh: Mesh
+    states: tuple[State, ...]
+    switching: Switching
+    boundary: Mapping[str, Boundary]
+    time: Time | None
+    solver: Solver
+    observe: Observe
+    output: Output
+    fit: Fit | None
+    _tables: Mapping[str, Any] = dataclasses.field(repr=False)
+    _comm: MPI.Comm = dataclasses.field(repr=False)
+    # The mesh last built, shared with the cases derived from this one.
+    _built: dict[Mesh, Domain] = dataclasses.field(repr=False)
+
+    def updated(self, changes: Mapping[str, Any]) -> "Case":
+        """With other values for parameters ("k_off") or keys ("solver.steps"). An unchanged mesh is not built again."""
+        with located(str(self.path)):
+            return _interpret(self.path, _changed(self._tables, changes), self._comm, self._built)
+
+    def problem(self) -> Problem:
+        with located(str(self.path)):
+            if self.mesh not in self._built:
+                self._built.clear()
+                with located("mesh"):
+                    self._built[self.mesh] = self.mesh.build(self._comm)
+            domain = self._built[self.mesh]
+            regions = {name: self._region(name, domain) for name in self.observe.regions}
+            observe = dataclasses.replace(self.observe, regions=regions)
+            return Problem(domain, self.states, self.switching, self.boundary, observe, self.mesh.degree)
+
+    def solve(self, *, progress: bool = False) -> Solution:
+        problem, time = self.problem(), required_time(self)
+        with located(str(self.path)):
+            return solving.solve(problem, time, self.solver, progress=progress)
+
+    def _region(self, name: str, domain: Domain) -> Any:
+        """Only the mesh can tell a group's name from a formula."""
+        given = self.observe.regions[name]
+        if not isinstance(given, str) or given in domain.regions:
+            return given
+        try:
+            return Formula.parse(given, self.parameters)
+        except InputError as error:
+            groups = f". The mesh's own regions are: {', '.join(domain.regions)}" if domain.regions else ""
+            raise InputError(f"observe.regions.{name}: {error}{groups}") from None
+
+
+def read_case(
+    path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Case:
+    """Read and check a case file. `changes` are as in `Case.updated`."""
+    text = on_root(comm, lambda: read_text(Path(path)))
+    with located(str(path)):
+        tables = keyed(parse_toml(text), (*_TABLES, "format"), "the case")
+        if checks.whole(tables.pop("format", FORMAT), "format", 1) > FORMAT:
+            raise InputError(f"format: this release reads case files up to format {FORMAT}; upgrade it")
+        return _interpret(Path(path), _changed(tables, changes or {}), comm, {})
+
+
+def required_time(case: Case) -> Time:
+    if case.time is None:
+        raise InputError(f"{case.path}: [time] is missing; add it, with end = ... and output = ...")
+    return case.time
+
+
+def described(value: Any) -> Any:
+    """A case, or any part of one, as plain data for JSON."""
+    if isinstance(value, Formula):
+        return value.text
+    if dataclasses.is_dataclass(value):
+        value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not f.name.startswith("_")}
+    if isinstance(value, Mapping):
+        return {str(key): described(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [described(item) for item in value]
+    return str(value) if isinstance(value, os.PathLike) else value
+
+
+def _changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    changed = copy.deepcopy(dict(tables))
+    for name, value in changes.items():
+        *parents, last = name.split(".") if "." in name else ("parameters", name)
+        entry, parents[0] = changed, checks.keyword(parents[0], "table", _TABLES)
+        for key in parents:
+            key = _spelt(key, entry)
+            entry[key] = checks.table(entry.get(key, {}), key)
+            entry = entry[key]
+        if parents == ["parameters"] and last not in entry:
+            raise unknown("parameter", last, entry)
+        entry[_spelt(last, entry)] = value
+    return changed
+
+
+def _spelt(key: str, table: Mapping[str, Any]) -> str:
+    return key if key in table else next((other for other in table if other.lower() == key.lower()), key)
+
+
+def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dict[Mesh, Domain]) -> Case:
+    for name, example in _EXAMPLES.items():
+        if not tables.get(name):
+            raise InputError(f"[{name}] is missing; add for instance {example}")
+    parameters = resolve_parameters(tables.get("parameters", {}))
+    read = Reader(parameters)
+
+    def table(name: str, kind: Any, numbers: str = "", **readers: Any) -> Any:
+        with located(name):
+            return read.build(kind, tables.get(name, {}), dict.fromkeys(numbers.split(), read.numbers) | readers)
+
+    def each(name: str, make: Any) -> dict[str, Any]:
+        made = {}
+        for key, given in checks.table(tables.get(name, {}), name).items():
+            with located(f"{name}.{key}"):
+                made[key] = make(key, given)
+        return made
+
+    def beside(file: Any) -> Any:
+        return str(path.parent / Path(file.replace("\\", "/")).expanduser()) if isinstance(file, str) and file else file
+
+    checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
+    return Case(
+        path,
+        parameters,
+        table("mesh", Mesh, "lower upper cells vertices size centre radius degree refine scale", file=beside),
+        tuple(each("states", read.state).values()),
+        table("switching", Switching, "transition_matrix", rates=read.data, a=read.data),
+        each("boundary", lambda _, given: read.boundary(given)),
+        table("time", Time, "end", output=read.output_times) if "time" in tables or "fit" not in tables else None,
+        table("solver", Solver, "tolerance steps order"),
+        table("observe", Observe, "probes msd_origin quantiles"),
+        table("output", Output, "checkpoint_seconds"),
+        table("fit", Fit, "vary starts rows", data=beside) if "fit" in tables else None,
+        tables,
+        comm,
+        built,
+    )

@@ -1,0 +1,94 @@
+"""From the tables of a case file to the classes behind them, with parameters put in."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from fpe_internal.errors import InputError, located
+from fpe_internal.model import checks
+from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.formula import VARIABLES, Formula
+from fpe_internal.model.parser import is_name
+from fpe_internal.model.state import PointMass, State
+
+_SPELLINGS = {"center": "centre"}
+_MOST_NESTING = 4
+
+
+def keyed(given: Any, keys: Collection[str], name: str) -> dict[str, Any]:
+    """A table whose keys are among `keys`, in any letter case."""
+    entries: dict[str, Any] = {}
+    for key, value in checks.table(given, name).items():
+        known = checks.keyword(_SPELLINGS.get(key.lower(), key), "key", keys)
+        if known in entries:
+            raise InputError(f"{known} is given twice, in different letter case; keep one")
+        entries[known] = value
+    return entries
+
+
+def resolve_parameters(given: Any) -> dict[str, float]:
+    """Each may be a formula of those before it."""
+    values: dict[str, float] = {}
+    for name, value in checks.table(given, "parameters").items():
+        with located(f"parameters.{name}"):
+            if not is_name(name) or name in VARIABLES:
+                raise InputError(
+                    "a formula could not refer to this name; use letters, digits and _, but not x, y, z or t"
+                )
+            values[name] = checks.number(Reader(values).numbers(value), "the value")
+    return values
+
+
+class Reader:
+    def __init__(self, parameters: Mapping[str, float]) -> None:
+        self._parameters = parameters
+
+    def build[T](
+        self, kind: Callable[..., T], given: Any, readers: Mapping[str, Callable[[Any], Any]], **fixed: Any
+    ) -> T:
+        """The dataclass `kind` from a table. `readers` convert the entries that may hold formulas."""
+        fields = [field for field in dataclasses.fields(kind) if field.name not in fixed]  # type: ignore[arg-type]
+        entries = keyed(given, [field.name for field in fields], "it")
+        for field in fields:
+            if field.name not in entries and field.default is field.default_factory is dataclasses.MISSING:
+                raise InputError(f"{field.name} is missing; add it")
+        for key in entries.keys() & readers.keys():
+            with located(key):
+                entries[key] = readers[key](entries[key])
+        return kind(**entries, **fixed)
+
+    def numbers(self, value: Any) -> Any:
+        """Numbers, in lists and tables too, where any may be a formula of the parameters."""
+        return _mapped(value, lambda text: Formula.parse(text, self._parameters, ()).constant)
+
+    def data(self, value: Any) -> Any:
+        return _mapped(value, lambda text: Formula.parse(text, self._parameters))
+
+    def state(self, name: str, given: Any) -> State:
+        readers = dict.fromkeys(("diffusivity", "source", "drift", "exact"), self.data)
+        return self.build(State, given, {**readers, "alpha": self.numbers, "initial": self._initial}, name=name)
+
+    def boundary(self, given: Any) -> Boundary:
+        if not isinstance(given, Mapping):
+            return Boundary.of(given)
+        return Boundary.of({key: value if key.lower() == "kind" else self.data(value) for key, value in given.items()})
+
+    def output_times(self, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return self.numbers(given)
+        return {key: value if key.lower() == "spacing" else self.numbers(value) for key, value in given.items()}
+
+    def _initial(self, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return self.build(PointMass, given, dict.fromkeys(("point", "mass"), self.numbers))
+        return self.data(given)
+
+
+def _mapped(value: Any, read: Callable[[str], Any], depth: int = 0) -> Any:
+    if depth > _MOST_NESTING:
+        raise InputError("lists or tables are nested too deeply")
+    if isinstance(value, list):
+        return [_mapped(item, read, depth + 1) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _mapped(item, read, depth + 1) for key, item in value.items()}
+    return read(value) if isinstance(value, str) else value

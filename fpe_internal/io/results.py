@@ -1,0 +1,213 @@
+"""Running a case into a directory: observables.csv, summary.json, fields and checkpoints."""
+
+import dataclasses
+import fcntl
+import hashlib
+import json
+import os
+import re
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.environment import versions
+from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
+from fpe_internal.io import checkpoints, vtk
+from fpe_internal.io.case import Case, described, required_time
+from fpe_internal.io.files import claim, remove, write_csv, write_json
+from fpe_internal.io.saving import Schedule
+from fpe_internal.methods.route import Saved
+from fpe_internal.model.problem import Problem
+from fpe_internal.parallel import on_root, shared_errors
+from fpe_internal.progress import Progress
+from fpe_internal.solution import Solution
+from fpe_internal.solving import Nodal, Recorder, Workspace
+from fpe_internal.space.elements import Space
+
+FORMAT = 1
+SUMMARY, OBSERVABLES = "summary.json", "observables.csv"
+_NAMES = (SUMMARY, OBSERVABLES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
+_OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
+_PROMPT_OUTPUTS = 200
+
+
+def run_case(
+    case: Case, directory: Path, *, resume: bool = False, overwrite: bool = False, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Solution | None:
+    """Solve `case` into `directory`. None means that there was nothing left to resume."""
+    times, progress = required_time(case), Progress(comm, shown=True)
+    identity = on_root(comm, lambda: _identity(case))
+    status = on_root(comm, lambda: _admit(directory, identity, resume, overwrite))
+    if status == "complete":
+        return None
+    with progress.phase("mesh"), warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", AccuracyWarning)
+        problem = case.problem()
+    header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
+    writer = _Writer(case, directory, header, resumed=status == "running")
+    with closing(Workspace(problem)) as workspace, located(str(case.path)):
+        solution = workspace.solve(problem, times, case.solver, progress, writer)
+    of_mesh = [str(warning.message) for warning in raised if warning.category is AccuracyWarning]
+    solution = dataclasses.replace(solution, warnings=(*of_mesh, *solution.warnings))
+
+    def finish() -> None:
+        write_json(directory / SUMMARY, {**header, "status": "complete", **_report(solution)})
+        remove(directory / checkpoints.FOLDER)
+
+    on_root(comm, finish)
+    return solution
+
+
+def _identity(case: Case) -> dict[str, Any]:
+    """The case as understood, and a digest of its mesh file."""
+    identity = {"case": json.loads(json.dumps(described(case))), "mesh_digest": None}
+    if case.mesh.file and (path := Path(case.mesh.file)).is_file():
+        digest = hashlib.sha256()
+        for part in (path, *(p for p in [path.with_suffix(".h5")] if p.is_file())):
+            with part.open("rb") as file:
+                digest.update(hashlib.file_digest(file, "sha256").digest())
+        identity["mesh_digest"] = digest.hexdigest()
+    return identity
+
+
+def _admit(directory: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> str | None:
+    """The status of the run to be resumed, or None for a new one."""
+    if not (resume and (directory / SUMMARY).exists()):
+        claim(directory, _NAMES, overwrite, "" if resume else " (or --resume, to go on with it)")
+        return None
+    try:
+        earlier = json.loads((directory / SUMMARY).read_bytes())
+        if earlier["format"] > FORMAT:
+            raise InputError(f"{directory} was written by a later release; resume it with that one")
+        changed = _first_difference(_essence(earlier), _essence(identity))
+    except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        raise InputError(f"{directory / SUMMARY} is not the summary of a run; choose another --out") from None
+    if changed:
+        raise InputError(
+            f"cannot resume {directory}: the case has changed at {changed}; undo that, or use another --out"
+        )
+    return earlier["status"]
+
+
+def _essence(summary: dict[str, Any]) -> dict[str, Any]:
+    """What decides the result. Where files lie, how often to save and which linear solver to use do not."""
+    case = json.loads(json.dumps(summary["case"]))
+    for table, key in (
+        (case, "path"),
+        (case, "fit"),
+        (case["output"], "checkpoint_seconds"),
+        (case["solver"], "petsc"),
+    ):
+        table.pop(key, None)
+    case["mesh"]["file"] = summary["mesh_digest"]
+    case["columns"] = [list(case["boundary"]), list(case["observe"]["probes"]), list(case["observe"]["regions"])]
+    return case
+
+
+def _first_difference(old: Any, new: Any, path: str = "") -> str | None:
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        old, new = dict(enumerate(old, 1)), dict(enumerate(new, 1))
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return None if old == new else path.lstrip(".")
+    found = (_first_difference(old.get(key), new.get(key), f"{path}.{key}") for key in {**old, **new})
+    return next(filter(None, found), None)
+
+
+def _report(solution: Solution) -> dict[str, Any]:
+    report = {key: getattr(solution, key) for key in ("method", "reason", "error_estimate", "warnings")}
+    passage = {"first_passage": dataclasses.asdict(solution.first_passage)} if solution.first_passage else {}
+    return {**report, **passage, **solution.statistics}
+
+
+class _Writer(Recorder):
+    """Writes each output as it comes, and holds no field."""
+
+    def __init__(self, case: Case, directory: Path, header: dict[str, Any], resumed: bool) -> None:
+        super().__init__()
+        self._output, self._directory, self._header, self._resumed = case.output, directory, header, resumed
+        self._begun, self._flushed = resumed, 0.0
+        self._lock: int | None = None
+
+    @contextmanager
+    def recording(self, space: Space, problem: Problem, columns: Sequence[str]) -> Iterator[None]:
+        self._space, self._columns = space, columns
+        self._writer = vtk.FieldWriter(self._directory, space, problem.names) if self._output.fields else None
+        if self._resumed:
+            on_root(space.comm, self._take_lock)
+        saved = checkpoints.load(self._directory, space) if self._resumed else None
+        self.rows = list(saved.shared["rows"]) if saved else []
+        self.checkpoints = schedule = Schedule(space.comm, self._output.checkpoint_seconds, saved, self._save)
+        try:
+            yield
+            on_root(space.comm, self._flush)
+        except ComputationError:
+            if space.comm.rank == 0 and self.rows:
+                with suppress(ComputationError):
+                    self._flush()
+            raise
+        finally:
+            schedule.close()
+            if self._lock is not None:
+                os.close(self._lock)
+
+    def add(self, row: Array, nodal: Nodal) -> None:
+        self._begin()
+        if self._writer:
+            self._writer.write(len(self.rows), nodal)
+        self.rows.append(row)
+        with shared_errors(self._space.comm):
+            if self._space.comm.rank == 0 and (
+                len(self.rows) < _PROMPT_OUTPUTS or time.monotonic() > self._flushed + 5
+            ):
+                self._flush()
+
+    def _save(self, state: Saved) -> None:
+        self._begin()
+        rows = np.reshape(self.rows, (-1, len(self._columns)))
+        checkpoints.save(
+            self._directory, self._space, dataclasses.replace(state, shared={**state.shared, "rows": rows})
+        )
+
+    def _flush(self) -> None:
+        write_csv(self._directory / OBSERVABLES, self._columns, self.rows)  # type: ignore[arg-type]
+        if self._writer:
+            self._writer.write_index([row[0] for row in self.rows])
+        self._flushed = time.monotonic()
+
+    def _begin(self) -> None:
+        """Earlier results give way only now, when there is something to put in their place."""
+        if not self._begun:
+            on_root(self._space.comm, self._replace_earlier)
+        self._begun = True
+
+    def _replace_earlier(self) -> None:
+        self._take_lock()
+        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES):
+            remove(self._directory / name)
+        write_json(self._directory / SUMMARY, {**self._header, "status": "running"})
+        for path in (self._directory / vtk.FOLDER).glob("*"):
+            if _OWN_FILE.fullmatch(path.name):
+                path.unlink()
+
+    def _take_lock(self) -> None:
+        try:
+            self._directory.mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(self._directory, os.O_RDONLY)
+        except OSError as error:
+            raise ComputationError(f"cannot write to {self._directory}: {error.strerror}") from None
+        try:
+            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another run is writing to {self._directory}; wait for it, or choose another --out"
+            ) from None
+        except OSError:  # some cluster file systems have no locks
+            pass
