@@ -1,0 +1,64 @@
+"""fpe plot"""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError
+from fpe_internal.io.files import write_figure
+from fpe_internal.plot.curves import observables_figure
+from fpe_internal.plot.fields import still, write_animation
+from fpe_internal.plot.stored import StoredFields, read_observables, read_summary
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("directory", type=Path, metavar="DIR", help="as written by `fpe run` or `fpe particles`")
+    parser.add_argument("--time", type=float, metavar="T", help="of fields.png: the nearest output (default: the last)")
+    parser.add_argument("--no-animation", action="store_true", help="leave out fields.gif")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    if "mpi4py.MPI" not in sys.modules:  # results may be drawn on a machine that cannot solve
+        return _draw(arguments)
+    from fpe_internal.parallel import on_root
+
+    return on_root(sys.modules["mpi4py.MPI"].COMM_WORLD, lambda: _draw(arguments))
+
+
+def _draw(arguments: argparse.Namespace) -> None:
+    directory = arguments.directory
+    summary, observables = read_summary(directory), read_observables(directory)
+    if not os.access(directory, os.W_OK):
+        raise InputError(f"cannot write to {directory}; draw a copy of it")
+    # Fields beside the results of particles are those of an earlier run.
+    has_fields = summary.get("method") != "particles" and (directory / StoredFields.INDEX).exists()
+    fields = StoredFields(directory) if has_fields else None
+    index = _nearest(fields.times, arguments.time) if fields else 0
+    if summary.get("status") == "running":
+        _say(f"note: the run is unfinished; it has reached t = {observables['t'][-1]:.6g}")
+    write_figure(directory / "observables.png", observables_figure(observables))
+    _say(f"Wrote {directory / 'observables.png'}.")
+    if not fields:
+        return _say(f"note: {directory} holds no fields to draw")
+    write_figure(directory / "fields.png", still(fields.series([index])))
+    _say(f"Wrote {directory / 'fields.png'}, at t = {fields.times[index]:.6g}.")
+    if not arguments.no_animation:
+        frames = fields.frames_to_animate()
+        write_animation(fields.series(frames), directory / "fields.gif")
+        _say(f"Wrote {directory / 'fields.gif'}, with {len(frames)} of {len(fields.times):,} output times.")
+
+
+def _nearest(times: Array, t: float | None) -> int:
+    if t is None:
+        return len(times) - 1
+    if not 0 <= t <= 1.01 * times[-1]:
+        raise InputError(f"--time {t:g}: the outputs go from {times[0]:.6g} to {times[-1]:.6g}; choose a time there")
+    return int(np.argmin(abs(times - t)))
+
+
+def _say(line: str) -> None:
+    print(line, file=sys.stderr, flush=True)

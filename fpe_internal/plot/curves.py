@@ -1,0 +1,143 @@
+"""Observables against time, a panel for each kind."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator
+from numpy.typing import ArrayLike
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError
+from fpe_internal.plot.figures import VERBATIM, panels, shortened
+
+_QUANTITIES = {
+    "mass": "mass",
+    "norm": "L2 norm",
+    "probe": "density",
+    "region": "mass",
+    "flux": "outward flux",
+    "msd": "mean squared displacement",
+    "survival": "share still inside",
+}
+_POWER_LAWS = ("msd", "survival")
+_ERROR = "stderr."
+_MOST_OF_A_KIND = 6
+_MOST_IN_LEGEND = 12
+_MOST_MARKERS = 40
+_DEEPEST = 1e-12  # below this share of the peak, a curve is rounding error
+
+type Columns = dict[str, Array]
+type Panel = dict[str, str]  # column -> its label
+
+
+def observables_figure(observables: Mapping[str, ArrayLike]) -> Figure:
+    """`observables` has the columns of observables.csv. A column stderr.NAME gives NAME its error bars."""
+    columns = {name: np.asarray(values, float) for name, values in observables.items()}
+    columns = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
+    if "t" not in columns or not (groups := _grouped(columns)):
+        raise InputError("there is nothing to draw: observables need a column t and at least one other")
+    figure, axes = panels(len(groups), 4.2, 3.1)
+    for own, (title, panel) in zip(axes, groups.items(), strict=True):
+        _draw(own, title, panel, columns)
+    return figure
+
+
+def _grouped(columns: Columns) -> dict[str, Panel]:
+    """Panels by title. A sum shares one with its states; walls that nothing crosses get none."""
+    states = [name.removeprefix("mass.") for name in columns if name.startswith("mass.")]
+    groups: dict[str, Panel] = {}
+    for name, values in columns.items():
+        if name == "t" or name.startswith(_ERROR) or (name.startswith("flux.") and not np.nan_to_num(values).any()):
+            continue
+        title, label = _place(name, states, columns)
+        groups.setdefault(title, {})[name] = label
+    for kind in ("probe", "region", "flux"):
+        titles = [title for title in groups if title.startswith(f"{kind}.")]
+        if len(titles) > _MOST_OF_A_KIND:
+            groups = {title: panel for title, panel in groups.items() if title not in titles}
+            groups[kind] = {title: title.removeprefix(f"{kind}.") for title in titles}
+    return {title: {title: "total"} if len(states) == 1 and title in own else own for title, own in groups.items()}
+
+
+def _place(name: str, states: list[str], columns: Columns) -> tuple[str, str]:
+    """A column's panel and label. Names may hold dots, so they cannot simply be split."""
+    for state in states:
+        whole = name.removesuffix(f".{state}")
+        if whole != name and not name.startswith("flux.") and (whole in columns or whole == "norm"):
+            return whole, state
+    return name, "total"
+
+
+def _draw(axes: Axes, title: str, panel: Panel, columns: Columns) -> None:
+    kind, t = title.partition(".")[0], columns["t"]
+    curves = np.array([columns[name] for name in panel])
+    power_law = kind in _POWER_LAWS and bool((curves[:, t > 0] > 0).any())
+    log_time = power_law or _spans_decades(t)
+    kept = t > 0 if log_time else np.full(len(t), True)
+    log_values = power_law or (log_time and _fades(curves[:, kept]))
+    lines = []
+    for index, name in enumerate(panel):
+        values = np.where(columns[name] > 0, columns[name], np.nan) if log_values else columns[name]
+        errors = columns[_ERROR + name][kept] if _ERROR + name in columns else None
+        style = _style(None if name == title else index - (title in panel), len(t))
+        lines.append(axes.errorbar(t[kept], values[kept], errors, **style).lines[0])
+    axes.update_datalim(np.c_[t[kept], t[kept]], updatey=False)  # all panels span all times
+    if log_time:
+        axes.set_xscale("log")
+        _thin_labels(axes.xaxis, t[kept])
+    _scale_values(axes, curves[:, kept], log_values)
+    axes.set_title(shortened(title), **VERBATIM)
+    axes.set_ylabel(_QUANTITIES.get(kind, shortened(title)), **VERBATIM)
+    axes.set_xlabel("t")
+    axes.grid(alpha=0.3)
+    if list(panel) != [title]:
+        _add_legend(axes, lines, list(panel.values()))
+
+
+def _style(index: int | None, count: int) -> dict:
+    """The sum (None) is black, and a state has the same look in every panel."""
+    look = {"color": "black"} if index is None else {"color": f"C{index % 10}", "ls": ("-", "--", ":")[index // 10 % 3]}
+    return {**look, "marker": "o" if count <= _MOST_MARKERS else "", "markersize": 3, "elinewidth": 0.8}
+
+
+def _spans_decades(t: Array) -> bool:
+    """Many even steps also span decades, but do not crowd at the start."""
+    later = t[t > 0]
+    return len(later) > 1 and later.max() >= 99 * later.min() and np.median(later) < 0.3 * later.max()
+
+
+def _fades(curves: Array) -> bool:
+    """Whether positive curves have a tail that a linear axis would flatten."""
+    known = np.nan_to_num(curves)
+    top = known.max()
+    return bool(top > 0 and known.min() > -1e-3 * top and known[:, -1].max() < 1e-2 * top)
+
+
+def _scale_values(axes: Axes, curves: Array, logarithmic: bool) -> None:
+    known = curves[curves > 0] if logarithmic else curves[~np.isnan(curves)]
+    if logarithmic:
+        axes.set_yscale("log")
+        _thin_labels(axes.yaxis, known)
+        if known.min() < _DEEPEST * known.max():
+            axes.set_ylim(known[known >= _DEEPEST * known.max()].min() / 3, 3 * known.max())
+    if known.size and np.ptp(known) < 1e-6 * abs(known).max():  # conserved, so do not magnify its rounding errors
+        axes.set_ylim(*sorted((0.9 * known[0], 1.1 * known[0])))
+
+
+def _thin_labels(axis: Axis, values: Array) -> None:
+    """Over about one decade, matplotlib labels so many minor ticks that they collide."""
+    if 2.5 < values.max() / values.min() < 30:
+        axis.set_minor_locator(LogLocator(subs=(2, 5)))
+        axis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
+
+
+def _add_legend(axes: Axes, lines: list, labels: list[str]) -> None:
+    shown = lines[:_MOST_IN_LEGEND]
+    title = f"{len(shown)} of {len(lines)}" if len(shown) < len(lines) else None
+    # Labels are filled in afterwards, as matplotlib would drop those that start with an underscore.
+    legend = axes.legend(shown, ["-"] * len(shown), fontsize="small", ncols=1 + (len(shown) > 6), title=title)
+    for text, label in zip(legend.get_texts(), labels, strict=False):
+        text.set(text=shortened(label), **VERBATIM)

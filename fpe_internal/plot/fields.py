@@ -1,0 +1,147 @@
+"""A panel for each state and for the total, at one time or as an animation."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize, SymLogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import ComputationError
+from fpe_internal.plot.figures import VERBATIM, panels, shortened
+from fpe_internal.plot.gif import write_gif
+from fpe_internal.plot.rendering import render
+from fpe_internal.plot.scales import COLOUR_MAP, scale_of
+from fpe_internal.plot.series import Series
+from fpe_internal.plot.views import View
+
+_QUANTITY = "density"
+_STILL_PIXELS, _MOVING_PIXELS = 800, 420
+_MOST_PIXELS = 100_000_000
+
+type Update = Callable[[int], Artist]  # shows a frame in one panel, and returns what has changed
+
+
+class _Drawing:
+    """The figure of a series, which can be turned to any of its frames."""
+
+    def __init__(self, series: Series, pixels: int) -> None:
+        if not np.isfinite(series.values).all():
+            raise ComputationError("the fields hold values that are not finite, so they cannot be drawn")
+        self._series, self._notes = series, [series.note] if series.note else []
+        self._scales = [scale_of(frames) for frames in series.values.swapaxes(0, 1)]
+        self.figure, axes, self._updates = self._curves() if len(series.grid.axes) == 1 else self._surfaces(pixels)
+        for own, title in zip(axes, series.titles, strict=True):
+            own.set_title(shortened(title), **VERBATIM)
+        self._heading = self.figure.suptitle("")
+        self.show(0)
+
+    def show(self, frame: int) -> list[Artist]:
+        self._heading.set_text("; ".join([f"t = {self._series.times[frame]:.6g}", *self._notes]))
+        return [self._heading, *(update(frame) for update in self._updates)]
+
+    def _curves(self) -> tuple[Figure, list[Axes], list[Update]]:
+        figure, axes = panels(len(self._scales), 4.0, 3.0)
+        return figure, axes, [_curve(own, self._series, k, self._scales[k]) for k, own in enumerate(axes)]
+
+    def _surfaces(self, pixels: int) -> tuple[Figure, list[Axes], list[Update]]:
+        series, view = self._series, View.of(self._series.grid)
+        cut = _cut(series, view) if series.grid.dimension == 3 else None
+        if cut is not None:
+            self._notes.append("slices at " + ", ".join(f"{a} = {x:.10g}" for a, x in zip("xyz", cut, strict=True)))
+        pixels = min(pixels, int(np.sqrt(_MOST_PIXELS / len(series.times) / len(self._scales))))
+        images = render(series, view, self._scales, pixels, cut)
+        figure, axes = panels(len(self._scales), *_panel_inches(view, len(self._scales)))
+        return figure, axes, [_surface(own, view, images[:, k], self._scales[k]) for k, own in enumerate(axes)]
+
+
+def still(series: Series) -> Figure:
+    """The first frame of `series`."""
+    return _Drawing(series, _STILL_PIXELS).figure
+
+
+def write_animation(series: Series, path: Path) -> None:
+    write_gif(path, _film(_Drawing(series, _MOVING_PIXELS), len(series.times)))
+
+
+def _film(drawing: _Drawing, count: int) -> Iterator[Array]:
+    """The image of each frame. Axes and colour bars are drawn only once."""
+    canvas = FigureCanvasAgg(drawing.figure)
+    for artist in drawing.show(0):
+        artist.set_animated(True)
+    canvas.draw()
+    background = canvas.copy_from_bbox(drawing.figure.bbox)
+    for frame in range(count):
+        canvas.restore_region(background)
+        for artist in drawing.show(frame):
+            drawing.figure.draw_artist(artist)
+            _redraw_lines(artist)
+        yield np.asarray(canvas.buffer_rgba())
+
+
+def _redraw_lines(artist: Artist) -> None:
+    """An image covers the lines of its axes."""
+    if isinstance(axes := artist.axes, Axes) and axes.images:
+        for line in axes.spines.values() if axes.axison else (*axes.lines, *axes.texts):
+            axes.draw_artist(line)
+
+
+def _curve(axes: Axes, series: Series, panel: int, scale: Normalize) -> Update:
+    (axis,) = series.grid.axes
+    order = np.argsort(series.grid.points[:, axis])
+    x = series.grid.points[order, axis]
+    (line,) = axes.plot(x, series.values[0, panel, order])
+    if isinstance(scale, LogNorm):
+        axes.set_yscale("log")
+    elif isinstance(scale, SymLogNorm):
+        axes.set_yscale("symlog", linthresh=scale.linthresh)
+    axes.set(xlabel="xyz"[axis], ylabel=_QUANTITY, xlim=(x[0], x[-1]), ylim=scale.inverse(np.array([-0.04, 1.04])))
+    axes.grid(alpha=0.3)
+
+    def update(frame: int) -> Artist:
+        line.set_ydata(series.values[frame, panel, order])
+        return line
+
+    return update
+
+
+def _surface(axes: Axes, view: View, images: Array, scale: Normalize) -> Update:
+    picture = axes.imshow(images[0], extent=view.extent, aspect="auto")
+    view.label(axes)
+    gap, width = np.array([0.04, 0.045]) / max(view.shape[0], 0.3) / (1.7 if view.shape[1] < 0.5 else 1)
+    place = axes.inset_axes((1 + gap, 0, width, 1))
+    colours = ScalarMappable(scale, COLOUR_MAP)
+    bar = axes.figure.colorbar(colours, place, label=_QUANTITY, extend="min" if type(scale) is LogNorm else "neither")
+    if isinstance(bar.formatter, ScalarFormatter):
+        place.ticklabel_format(axis="y", scilimits=(-3, 4), useOffset=False, useMathText=True)
+        place.yaxis.set_offset_position("left")
+
+    def update(frame: int) -> Artist:
+        picture.set_data(images[frame])
+        return picture
+
+    return update
+
+
+def _panel_inches(view: View, count: int) -> tuple[float, float]:
+    longest = (2.7 if count <= 9 else 1.9) * (2 if view.shape[1] < 0.5 else 1 if view.flat else 1.2)
+    width, height = longest * view.shape
+    return width + 1.9, height + (0.9 if view.flat else 0.3)
+
+
+def _cut(series: Series, view: View) -> Array:
+    """Where the first frame with any contrast is highest, in round numbers and away from the walls."""
+    totals = abs(series.values[:, -1])
+    varied = next((total for total in totals if np.ptp(total) > 1e-6 * total.max()), None)
+    size = view.upper - view.lower
+    centre = view.lower + size / 2
+    if varied is not None:
+        centre = series.grid.points[varied >= varied.max() - 0.1 * np.ptp(varied)].mean(axis=0)
+    step = 10 ** np.floor(np.log10(size / 20))
+    return np.round(centre.clip(view.lower + size / 10, view.upper - size / 10) / step) * step + 0.0

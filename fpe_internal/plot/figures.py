@@ -1,0 +1,41 @@
+"""Figures that need neither pyplot nor a display."""
+
+import io
+import math
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' names are text, even with $ or _
+_LONGEST_NAME = 36
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook; a plain one does so only once pyplot is at work."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes, each with about `width` by `height` inches for itself and its labels."""
+    columns = count if count <= 3 else math.ceil(math.sqrt(count))
+    if width > 2.2 * height:
+        columns = math.ceil(count / 6)
+    rows = math.ceil(count / columns)
+    figure = Picture(figsize=(columns * width, rows * height + 0.3), dpi=100, facecolor="white")
+    figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)
+    FigureCanvasAgg(figure)
+    axes = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for own in axes:
+        own.ticklabel_format(scilimits=(-3, 4), useOffset=False, useMathText=True)
+    return figure, axes
+
+
+def shortened(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"

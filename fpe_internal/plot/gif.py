@@ -1,0 +1,46 @@
+"""Writing a GIF whose frames share one palette, so that a colour keeps its meaning."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+from scipy.spatial import KDTree
+
+from fpe_internal.arrays import Array
+from fpe_internal.io.files import atomic
+from fpe_internal.plot.scales import COLOUR_MAP
+
+_OF_THE_MAP = 160
+_FILM_MILLISECONDS, _LAST_MILLISECONDS = 5000, 1000
+
+
+def write_gif(path: Path, images: Iterable[Array]) -> None:
+    """Each image is [row, column, RGBA], in bytes."""
+    frames: list[Image.Image] = []
+    for image in images:
+        if not frames:
+            palette = _palette(image)
+        frames.append(_indexed(image, palette))
+    first, *others = frames
+    pause = int(np.clip(_FILM_MILLISECONDS / len(frames), 80, 500))
+    pauses = [*[pause] * len(others), _LAST_MILLISECONDS] if others else _LAST_MILLISECONDS
+    with atomic(path) as file:
+        first.save(file, "GIF", save_all=True, append_images=others, duration=pauses, loop=0)
+
+
+def _palette(image: Array) -> Array:
+    """White, the colour map, and what else the image needs for text and shading."""
+    of_map = colormaps[COLOUR_MAP](np.linspace(0, 1, _OF_THE_MAP), bytes=True)[:, :3]
+    others = Image.fromarray(image).convert("RGB").quantize(255 - _OF_THE_MAP, Image.Quantize.MAXCOVERAGE)
+    return np.vstack([[255] * 3, of_map, np.reshape(others.getpalette() or [], (-1, 3))])[:256].astype(np.uint8)
+
+
+def _indexed(image: Array, palette: Array) -> Image.Image:
+    """Pillow's own search for the nearest colour is so coarse that it draws rings into smooth fields."""
+    colours, places = np.unique(image.view(np.uint32).ravel(), return_inverse=True)
+    _, nearest = KDTree(palette).query(colours.view(np.uint8).reshape(-1, 4)[:, :3])
+    frame = Image.fromarray(nearest.astype(np.uint8)[places].reshape(image.shape[:2]))
+    frame.putpalette(palette.tobytes())
+    return frame

@@ -1,0 +1,142 @@
+"""The child process of rendering.py: turns FOLDER/request.pickle into FOLDER/images.npy with pyvista.
+
+It draws surfaces alone. Axes, colour bars and names are left to matplotlib, which can typeset any of them.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+# VTK is much faster with its plain cells than with Lagrange cells of degree 1: (type, nodes) -> type.
+_PLAIN_CELLS = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}
+_NUDGE = 1e-6  # keeps slices off the faces of a regular grid
+_COARSE = 2000  # cells; below this, the curvature of a field within a cell shows
+
+
+def _grid(request: dict[str, Any], cells: Any) -> Any:
+    import pyvista
+
+    kind = _PLAIN_CELLS.get((request["cell_type"], cells.shape[1]), request["cell_type"])
+    connectivity = np.c_[np.full(len(cells), cells.shape[1]), cells].ravel()
+    return pyvista.UnstructuredGrid(connectivity, np.full(len(cells), kind, np.uint8), request["points"])
+
+
+def _filled(request: dict[str, Any], cells: Any) -> Any:
+    """A grid with all frames and panels as components of one array, so that it is cut up only once."""
+    used, renumbered = np.unique(cells, return_inverse=True)
+    grid = _grid({**request, "points": request["points"][used]}, renumbered.reshape(cells.shape))
+    grid.point_data["values"] = request["values"][..., used].reshape(-1, len(used)).T
+    return grid
+
+
+def _surface(request: dict[str, Any]) -> Any:
+    grid = _filled(request, request["cells"])
+    if grid.n_cells >= _COARSE:
+        return _skin(grid.triangulate())
+    # Only Lagrange cells are subdivided by their shape functions, and bilinear fields need that too.
+    curved = type(grid)(grid.cells, np.where(grid.celltypes == 9, 70, grid.celltypes).astype(np.uint8), grid.points)
+    curved.point_data["values"] = grid.point_data["values"]
+    return _skin(curved, subdivisions=3)
+
+
+def _skin(grid: Any, subdivisions: int = 1) -> Any:
+    import pyvista
+    from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
+
+    extractor = vtkDataSetSurfaceFilter()  # pyvista's own method changes its arguments between releases
+    extractor.SetNonlinearSubdivisionLevel(subdivisions)
+    extractor.SetInputData(grid)
+    extractor.Update()
+    return pyvista.wrap(extractor.GetOutput())
+
+
+def _slices(request: dict[str, Any]) -> list[Any]:
+    found = []
+    for axis, level in enumerate(request["cut"] + _NUDGE):
+        heights = request["points"][request["cells"], axis]
+        crossed = request["cells"][(heights.min(axis=1) <= level) & (heights.max(axis=1) >= level)]
+        if len(crossed):
+            found.append(_filled(request, crossed).triangulate().slice("xyz"[axis], np.full(3, level)))
+    return [part for part in found if part.n_points]
+
+
+def _add_outlines(plotter: Any, request: dict[str, Any]) -> None:
+    """The body as a faint shell, and the rims of the slices. Cleaning closes the seams between ranks."""
+    body = _grid(request, request["cells"]).clean(tolerance=1e-9)
+    shell = _skin(body).compute_normals(consistent_normals=True)
+    plotter.add_mesh(_turned(shell, request), color="grey", opacity=0.06, lighting=False)
+    edges = [shell.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)]
+    edges += [shell.slice(axis, request["cut"] + _NUDGE) for axis in "xyz"]
+    for lines in edges:
+        if lines.n_points:
+            plotter.add_mesh(_turned(lines, request), color="darkgrey", line_width=1.5, lighting=False)
+
+
+def _turned(mesh: Any, request: dict[str, Any]) -> Any:
+    turned = mesh.copy()
+    turned.clear_data()
+    turned.points = np.asarray(mesh.points) @ request["basis"].T
+    return turned
+
+
+def _add_field(plotter: Any, request: dict[str, Any], part: Any) -> Any:
+    shown = _turned(part, request)
+    shown.point_data["level"] = np.zeros(shown.n_points)
+    light = {"ambient": 0.65, "diffuse": 0.35} if request["shaded"] else {"lighting": False}
+    colours = {"cmap": request["colour_map"], "clim": (0, 1), "show_scalar_bar": False}
+    plotter.add_mesh(shown, scalars="level", line_width=4, **colours, **light)
+    return shown
+
+
+def _aim(plotter: Any, window: Any) -> None:
+    x, y = window.mean(axis=0)
+    plotter.enable_parallel_projection()
+    plotter.camera_position = [(x, y, 4), (x, y, 0), (0, 1, 0)]
+    plotter.camera.parallel_scale = (window[1, 1] - window[0, 1]) / 2
+    plotter.camera.clipping_range = (1, 7)
+
+
+def _images(request: dict[str, Any]) -> Any:
+    import pyvista
+
+    parts = [_surface(request)] if request["cut"] is None else _slices(request)
+    plotter = pyvista.Plotter(off_screen=True, window_size=request["size"])
+    plotter.set_background("white")
+    plotter.disable_anti_aliasing()  # matplotlib smooths the image as it shrinks it
+    shown = [_add_field(plotter, request, part) for part in parts]
+    if request["cut"] is not None:
+        _add_outlines(plotter, request)
+    _aim(plotter, request["window"])
+    plotter.show(auto_close=False)
+    counts = request["values"].shape[:2]
+    images = np.empty((*counts, *request["size"][::-1], 3), np.uint8)
+    for frame, panel in np.ndindex(counts):
+        scale = request["scales"][panel]
+        for part, mesh in zip(parts, shown, strict=True):
+            values = np.asarray(part.point_data["values"]).reshape(-1, *counts)[:, frame, panel]
+            mesh.point_data["level"][:] = scale(values.clip(scale.vmin, scale.vmax))
+        plotter.render()
+        images[frame, panel] = plotter.screenshot()
+    plotter.close()
+    return images
+
+
+def main(folder: Path) -> int:
+    try:
+        with (folder / "request.pickle").open("rb") as file:
+            images = _images(pickle.load(file))
+        np.save(folder / "images.npy", images)
+        return 0 if images.any() else 1  # a broken driver may give black instead of crashing
+    except ImportError as error:
+        failure = f"pyvista cannot be imported ({error}); run: pip install pyvista; apt-get install libegl1 libgl1"
+    except Exception as error:
+        failure = f"rendering failed ({type(error).__name__}: {error}); run `fpe doctor`"
+    (folder / "failure.txt").write_text(failure, encoding="utf-8")
+    return 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(Path(sys.argv[1])))

@@ -1,0 +1,67 @@
+"""Fields over time as plain arrays, whether they come from a solution or from files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+
+MOST_FRAMES = 60
+MOST_PANELS = 36
+_FEWEST_FRAMES = 8
+_MOST_VALUES = 50_000_000  # all frames are in memory at once
+_DIMENSIONS = {3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}  # by VTK's number for a cell
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`points` is [point, 3]; `cells` is [cell, node], in VTK's order for `cell_type`."""
+
+    points: Array
+    cells: Array
+    cell_type: int
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Grid"]) -> "Grid":
+        """The pieces of all ranks. Points on their borders stay doubled."""
+        starts = np.cumsum([0, *(len(piece.points) for piece in pieces[:-1])])
+        cells = [piece.cells + start for piece, start in zip(pieces, starts, strict=True)]
+        return cls(np.vstack([piece.points for piece in pieces]), np.vstack(cells), pieces[0].cell_type)
+
+    @property
+    def dimension(self) -> int:
+        return _DIMENSIONS[self.cell_type]
+
+    @property
+    def axes(self) -> list[int]:
+        """Those along which the mesh extends."""
+        sizes = np.ptp(self.points, axis=0)
+        return np.flatnonzero(sizes > 1e-12 * sizes.max()).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """What is drawn: `values` is [frame, panel, point], and the last panel is the sum of all states."""
+
+    grid: Grid
+    times: Array
+    titles: list[str]
+    values: Array
+    note: str = ""
+
+    @classmethod
+    def of_states(cls, grid: Grid, times: Array, names: Sequence[str], frames: Sequence[Array]) -> "Series":
+        """Each of `frames` is [state, point]."""
+        if len(names) == 1:
+            return cls(grid, times, list(names), np.array(frames))
+        shown = list(names[: MOST_PANELS - 1])
+        values = np.array([[*frame[: len(shown)], frame.sum(axis=0)] for frame in frames])
+        note = f"the first {len(shown)} of {len(names)} states" if len(shown) < len(names) else ""
+        return cls(grid, times, [*shown, "all states" if "total" in names else "total"], values, note)
+
+
+def thinned(count: int, values_per_frame: int) -> list[int]:
+    """Evenly spread indices of the outputs that an animation shows, the first and the last among them."""
+    frames = min(count, MOST_FRAMES, max(_FEWEST_FRAMES, _MOST_VALUES // values_per_frame))
+    return np.linspace(0, count - 1, frames).round().astype(int).tolist()
