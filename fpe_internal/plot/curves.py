@@ -129,8 +129,8 @@ def _scale_values(axes: Axes, curves: Array, logarithmic: bool) -> None:
 
 def _thin_labels(axis: Axis, values: Array) -> None:
     """Over about one decade, matplotlib labels so many minor ticks that they collide."""
-    if 2.5 < values.max() / values.min() < 30:
-        axis.set_minor_locator(LogLocator(subs=(2, 5)))
+    if 2.5 < (ratio := values.max() / values.min()) < 30:
+        axis.set_minor_locator(LogLocator(subs=(2, 3, 5) if ratio < 10 else (2, 5)))
         axis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
 
 

@@ -73,23 +73,23 @@ def write_animation(series: Series, path: Path) -> None:
 def _film(drawing: _Drawing, count: int) -> Iterator[Array]:
     """The image of each frame. Axes and colour bars are drawn only once."""
     canvas = FigureCanvasAgg(drawing.figure)
-    for artist in drawing.show(0):
+    for artist in _with_overlays(drawing.show(0)):
         artist.set_animated(True)
     canvas.draw()
     background = canvas.copy_from_bbox(drawing.figure.bbox)
     for frame in range(count):
         canvas.restore_region(background)
-        for artist in drawing.show(frame):
+        for artist in _with_overlays(drawing.show(frame)):
             drawing.figure.draw_artist(artist)
-            _redraw_lines(artist)
         yield np.asarray(canvas.buffer_rgba())
 
 
-def _redraw_lines(artist: Artist) -> None:
-    """An image covers the lines of its axes."""
-    if isinstance(axes := artist.axes, Axes) and axes.images:
-        for line in axes.spines.values() if axes.axison else (*axes.lines, *axes.texts):
-            axes.draw_artist(line)
+def _with_overlays(artists: list[Artist]) -> Iterator[Artist]:
+    """An image covers the lines and labels of its axes, so they are drawn again after it."""
+    for artist in artists:
+        yield artist
+        if isinstance(axes := artist.axes, Axes) and axes.images:
+            yield from axes.spines.values() if axes.axison else (*axes.lines, *axes.texts)
 
 
 def _curve(axes: Axes, series: Series, panel: int, scale: Normalize) -> Update:
