@@ -1,0 +1,27 @@
+# conda env create -f environment.yml && conda activate fpe-internal && pip install --no-deps . && fpe doctor
+name: fpe-internal
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=*real*
+  - petsc4py
+  - mpi4py
+  - mpich
+  - c-compiler  # forms are compiled at run time
+  - charset-normalizer>=3.3
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2.0
+  - psutil>=6.0
+  - python-calamine>=0.3
+  - python-gmsh>=4.13
+  - pyvista>=0.45
+  - scipy>=1.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - jupyterlab>=4.2
+  - pip
