@@ -26,7 +26,8 @@ if ! .venv/bin/python -c '' 2>/dev/null; then
 fi
 
 install() {
-    $uv pip install --quiet --python .venv/bin/python --constraints constraints.txt --editable ".[wheel,$extras]" "$@"
+    $uv pip install --quiet --compile-bytecode --python .venv/bin/python --constraints constraints.txt \
+        --editable ".[wheel,$extras]" "$@"
 }
 extras=${1:-test}
 install || install --system-certs  # behind a proxy, uv's own certificates are not enough

@@ -1,6 +1,8 @@
 """Anomalous diffusion with internal states: time-fractional Fokker-Planck systems on FEniCSx."""
 
+import contextlib
 import importlib
+import sys
 from typing import Any
 
 __version__ = "0.1.0"
@@ -28,17 +30,17 @@ _HOMES = {
     "Switching": "model.switching",
     "Time": "model.times",
     "converge": "analysis.convergence",
-    "fit": "analysis.fitting",
+    "fit": "analysis.fitting.search",
     "read_case": "io.case",
     "simulate_particles": "analysis.particles",
     "solve": "solving",
 }
 __all__ = list(_HOMES)
 
-try:
-    import mpi4py.MPI  # noqa: F401  (first: DOLFINx and PETSc bind to the MPI that it loads)
-except (ImportError, RuntimeError):
-    pass
+# First, since DOLFINx and PETSc bind to the MPI that it loads; but the doctor must outlive an MPI that aborts.
+if sys.argv[1:2] != ["doctor"]:
+    with contextlib.suppress(ImportError, RuntimeError):
+        import mpi4py.MPI  # noqa: F401
 
 
 def __getattr__(name: str) -> Any:

@@ -1,13 +1,14 @@
 """Collective helpers, so that every rank takes the same branch and sees the same error."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from fpe_internal.errors import ComputationError, InputError
 
@@ -46,11 +47,14 @@ def reduced(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[n
     return values
 
 
-@contextmanager
-def one_thread_per_rank(comm: MPI.Comm) -> Iterator[None]:
-    """Under MPI the ranks already fill the cores, and BLAS threads would only fight over them."""
-    with threadpool_limits(1) if comm.size > 1 else nullcontext():
-        yield
+def one_thread_per_rank() -> AbstractContextManager[object]:
+    """Ranks are how cores are used. BLAS threads would fight them, and on small matrices they only spin."""
+    return _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:

@@ -13,9 +13,9 @@ from fpe_internal.analysis.passage import first_passage
 from fpe_internal.arrays import Array
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError
 from fpe_internal.evolution.growth import refuse_overflow
-from fpe_internal.evolution.weights import Scheme
+from fpe_internal.methods.budget import require_room
 from fpe_internal.methods.route import Checkpoints, Request, Route
-from fpe_internal.methods.stepping import compression, stepping_route
+from fpe_internal.methods.stepping import history_bytes, stepping_route
 from fpe_internal.methods.transform import Inversion, laplace_route
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
@@ -56,6 +56,7 @@ class Sweep:
             raise InputError(f"method must be Laplace(), CQ(steps=...) or Solver(...), not {method!r}")
         if self._workspace is None or not self._workspace.serves(problem):
             self.close()
+            require_room(problem, method or Solver())
             self._workspace = Workspace(problem)
         shown = Progress(problem.domain.mesh.comm, progress)
         solution = self._workspace.solve(problem, Time.of(times), method or Solver(), shown, Recorder())
@@ -100,27 +101,35 @@ class Workspace:
     """A mesh's finite element space and reduction, with their PETSc objects."""
 
     def __init__(self, problem: Problem) -> None:
-        self._space = Space(problem.domain, problem.degree)
-        self._reduction = Reduction(self._space)
+        self.space = Space(problem.domain, problem.degree)
+        self._reduction = Reduction(self.space)
 
     def serves(self, problem: Problem) -> bool:
-        own, other = self._space.domain, problem.domain
+        own, other = self.space.domain, problem.domain
         same = own is other or (own.mesh is other.mesh and not (other.boundaries or other.regions))
-        return same and self._space.degree == problem.degree and self._space.unmoved()
+        return same and self.space.degree == problem.degree and self.space.unmoved()
 
     def close(self) -> None:
-        self._space.close()
+        self.space.close()
+
+    @property
+    def basis_vectors(self) -> int:
+        return self._reduction.size
+
+    def prepare(self, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables, list[str]]:
+        """All that can find fault with the input, and the cautions that it gives."""
+        history_bytes(self.space, problem, time, solver)
+        system = assemble(self.space, problem, time, solver)
+        observables = Observables(problem, system)
+        for signal in (forcing.signal for forcing in system.forcings if forcing.signal):
+            signal.resolve()
+        return system, observables, [*system.cautions, *peclet_cautions(self.space, problem)]
 
     def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
-        space, solves = self._space, self._space.solves
-        if solver.steps and solver.reduction == "none":
-            unknowns = space.global_size * sum(state.alpha < 1 for state in problem.states)
-            compression(space.comm, solver, Scheme(solver.bdf_order, solver.steps, time.horizon), unknowns)
-        with one_thread_per_rank(space.comm), _overflow_as_error():
+        space, solves = self.space, self.space.solves
+        with one_thread_per_rank(), _overflow_as_error():
             with progress.phase("assembly"):
-                system = assemble(space, problem, time, solver)
-                observables = Observables(problem, system)
-                cautions = [*system.cautions, *peclet_cautions(space, problem)]
+                system, observables, cautions = self.prepare(problem, time, solver)
             with recorder.recording(space, problem, observables.columns):
                 route = _choose(self._request(system, time, solver, progress, recorder.checkpoints))
                 _record(route, system, observables, time, progress, recorder)
@@ -151,7 +160,7 @@ class Workspace:
 
     def on_present_basis(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> dict[str, Array]:
         """The observables by the Laplace method, with the basis as it is and no check of it: for a fit's inner loop."""
-        system, times = assemble(self._space, problem, time, solver), time.values[time.values > 0]
+        system, times = assemble(self.space, problem, time, solver), time.values[time.values > 0]
         observables = Observables(problem, system)
         read = observables.reader(
             ReducedFrame(system, self._reduction, band_of(system, times)), with_fluxes=with_fluxes

@@ -8,10 +8,11 @@ import pytest
 import reference
 
 from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.evolution.dense_system import DenseSystem
 from fpe_internal.evolution.growth import growth_rate
 from fpe_internal.evolution.laplace import invert
 from fpe_internal.evolution.signals import Signal
-from fpe_internal.evolution.small_systems import DenseSystem, ModalSystem
+from fpe_internal.evolution.small_systems import ModalSystem
 from fpe_internal.evolution.stepper import Stepper
 from fpe_internal.evolution.system import Forcing
 from fpe_internal.evolution.weights import Scheme

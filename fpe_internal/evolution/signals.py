@@ -49,6 +49,10 @@ class Signal:
             )
         return pieces
 
+    def resolve(self) -> Piecewise:
+        """Do now what `pieces` would do on first use, and so find any fault in g."""
+        return self.pieces
+
     @property
     def error(self) -> float:
         return _relative_error(self.pieces)

@@ -14,6 +14,8 @@ from fpe_internal.space.frames import MeshFrame
 from fpe_internal.space.mesh_system import MeshSystem
 from fpe_internal.space.reduction import Band, Reduction
 
+ALMOST_NOTHING = "the solution is almost nothing there"
+
 
 @dataclass(frozen=True)
 class Saved:
@@ -68,7 +70,7 @@ class Route:
         first, last = times[missed][[0, -1]]
         where = f"t = {first:.3g}" if first == last else f"{missed.sum()} times from t = {first:.3g} to {last:.3g}"
         if (beside_peak := ratio(errors[missed].max(), sizes.max())) <= 1e-3 * tolerance:
-            cause = f"the solution is almost nothing there, and the error only {beside_peak:.1g} of its largest norm"
+            cause = f"{ALMOST_NOTHING}, and the error only {beside_peak:.1g} of its largest norm"
         self.cautions.append(
             f"the tolerance {tolerance:g} was not met at {where}: the estimated error is {relative.max():.2g}; {cause}"
         )

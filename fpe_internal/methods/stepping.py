@@ -1,6 +1,5 @@
 """Convolution quadrature on the whole mesh or on a reduced model, with given or with chosen steps."""
 
-import math
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -17,11 +16,16 @@ from fpe_internal.evolution.system import Snapshot, System
 from fpe_internal.evolution.weights import Scheme
 from fpe_internal.methods.route import Request, Route, Saved
 from fpe_internal.methods.transform import Inversion, account_for_reduction, probed_times, reduce
+from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
+from fpe_internal.model.times import Time
+from fpe_internal.space.adaptation import Probe
+from fpe_internal.space.elements import Space
 from fpe_internal.space.frames import MeshFrame, ReducedFrame
 
 # Beyond this many steps the solution is so near the exact one that the latter, far cheaper, can judge a basis.
 _PROBE_STEPS = 4096
+_CHEAP_STEPS = 128
 _STORED_STEPS, _STORED_BYTES = 2000, 2e9
 # A compression that the user did not ask for must not show in a convergence table.
 _UNASKED_COMPRESSION = 1e-11
@@ -43,6 +47,15 @@ def compression(comm: MPI.Comm, solver: Solver, scheme: Scheme, unknowns: int) -
     if compressed > 1e8:
         memory.require(comm, compressed, "the history", 'coarsen the mesh, or drop reduction = "none"')
     return solver.tolerance / 4 if solver.history == "compressed" else min(solver.tolerance / 4, _UNASKED_COMPRESSION)
+
+
+def history_bytes(space: Space, problem: Problem, time: Time, solver: Solver) -> float:
+    """The size of the history of given steps on the whole mesh. One that cannot fit is refused."""
+    if not solver.steps or solver.reduction != "none":
+        return 0.0
+    scheme = Scheme(solver.bdf_order, solver.steps, time.horizon)
+    unknowns = space.global_size * sum(state.alpha < 1 for state in problem.states)
+    return 8.0 * unknowns * rows_held(scheme, compression(space.comm, solver, scheme, unknowns) is not None)
 
 
 def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
@@ -77,15 +90,21 @@ def _reduced(request: Request, route: Route, saved: Saved | None) -> System:
         return request.reduction.project(system)
     times = probed_times(request.times)
 
-    def stepped(model: SmallSystem) -> tuple[Array, Array]:
-        stepper = _stepper(request, model, Scheme(solver.bdf_order, solver.steps or 1, request.end))
-        density = np.array([snapshot.density for snapshot in stepper.snapshots(times)])
-        # Steps cannot follow a solution below the rounding errors that they made while it was large.
-        return density, np.full(len(times), 1e-15 * max(abs(density).max(), abs(model.loads[0]).max()))
+    def stepped(steps: int) -> Probe:
+        def probe(model: SmallSystem) -> tuple[Array, Array]:
+            stepper = _stepper(request, model, Scheme(solver.bdf_order, steps, request.end))
+            density = np.array([snapshot.density for snapshot in stepper.snapshots(times)])
+            # Steps cannot follow a solution below the rounding errors that they made while it was large.
+            return density, np.full(len(times), 1e-15 * max(abs(density).max(), abs(model.loads[0]).max()))
 
-    too_long = request.growth * request.end / (solver.steps or math.inf) > _LONGEST_STEP_OF_GROWTH
-    by_steps = solver.steps and (solver.steps <= _PROBE_STEPS or too_long)
-    settled = reduce(request, stepped if by_steps else Inversion(times, solver.tolerance), share=0.5)
+        return probe
+
+    # A cheap probe grows the basis, and the scheme itself then confirms it.
+    steps = solver.steps or 0
+    blind = steps and request.growth * request.end / steps > _LONGEST_STEP_OF_GROWTH
+    probes = [stepped(_CHEAP_STEPS) if blind else Inversion(times, solver.tolerance)] * (not 0 < steps <= _CHEAP_STEPS)
+    for probe in probes + [stepped(steps)] * bool(blind or 0 < steps <= _PROBE_STEPS):
+        settled = reduce(request, probe, share=0.5)
     if settled.full:
         route.reason += "; the reduced model did not converge, so the steps are on the whole mesh"
         return system

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.growth import growth_rate
-from fpe_internal.evolution.small_systems import ModalSystem, SmallSystem
+from fpe_internal.evolution.small_systems import SmallSystem
 from fpe_internal.evolution.system import Forcing
 from fpe_internal.space.mesh_system import MeshSystem
 from fpe_internal.space.reduction import Band, Reduction
@@ -18,7 +18,6 @@ from fpe_internal.space.reduction import Band, Reduction
 type Probe = Callable[[SmallSystem], tuple[Array, Array]]
 
 _MAX_MODES, _MAX_DENSE = 1200, 900
-_GROWTH_BETWEEN_CHECKS = 1.15
 _ROUNDING = 1e-8
 
 
@@ -67,7 +66,7 @@ def settle(
     while True:
         # Early solves shape the whole basis; later ones add corrections that need only a few digits.
         accuracy = float(np.clip(tolerance / max(min([1, *changes]), tolerance) / 10, 1e-10, 1e-3))
-        added = _enrich(reduction, system, band, accuracy, 1 if reused and not changes else _GROWTH_BETWEEN_CHECKS)
+        added = _enrich(reduction, system, band, accuracy, _growth(changes, tolerance) if changes else 1)
         on_growth(added)
         earlier, earlier_noise, earlier_model, model = density, noise, model, reduction.project(system)
         density, noise = probe(model)
@@ -82,9 +81,7 @@ def settle(
                 basis.truncate(size)
             return Settled(earlier_model, errors, sizes, grown=False)
         stalled = len(changes) > 6 and min(changes[:-4]) < min(_ROUNDING, 2 * min(changes[-4:]))
-        full = (
-            model.loads.shape[-1] > _MAX_MODES if isinstance(model, ModalSystem) else model.loads[0].size > _MAX_DENSE
-        )
+        full = model.blocks()[1].shape[-1] > _MAX_DENSE or model.loads.shape[-1] > _MAX_MODES
         if not added or (met and (reused or len(changes) > 2)) or stalled or full:
             return Settled(model, errors, sizes, grown=True, full=full and not met)
 
@@ -105,10 +102,17 @@ def mesh_growth_rate(system: MeshSystem, band: Band) -> float:
 
 def _enrich(reduction: Reduction, system: MeshSystem, band: Band, accuracy: float, growth: float) -> int:
     """At least one cycle, and enough for the basis to grow by a share: slow convergence must show in the change."""
-    wanted, added = (growth - 1) * sum(basis.size for basis in set(reduction.bases(system))), 0
+    wanted, added = (growth - 1) * reduction.size, 0
     while (new := reduction.enrich(system, band, accuracy)) and (added := added + new) < wanted:
         pass
     return added
+
+
+def _growth(changes: list[float], tolerance: float) -> float:
+    """The factor by which to grow before the next check: larger while the goal is far and progress is slow."""
+    if len(changes) < 2 or changes[-1] < changes[-2] / 10:
+        return 1.1
+    return 1.2 if changes[-1] < 300 * tolerance else 1.5
 
 
 def _tail_factor(changes: list[float]) -> float:

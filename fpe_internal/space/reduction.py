@@ -6,6 +6,7 @@ and since the residual is always the true one, an inexact solve can slow it but 
 """
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -13,13 +14,13 @@ from mpi4py import MPI
 import numpy as np
 
 from fpe_internal.arrays import Array, lengths
-from fpe_internal.evolution.small_systems import DenseSystem, ModalSystem, SmallSystem
+from fpe_internal.evolution.dense_system import DenseSystem
+from fpe_internal.evolution.small_systems import ModalSystem, SmallSystem
 from fpe_internal.evolution.system import Forcing
 from fpe_internal.parallel import reduced
 from fpe_internal.space.basis import Basis, principal
 from fpe_internal.space.elements import Space
 from fpe_internal.space.mesh_system import MeshSystem, Transport, mass_solver
-from fpe_internal.space.walls import Wall
 
 # One shift serves this ratio of scales; a further one costs a factorisation, which is worth about ten solves.
 _SHIFT_RATIO = 300.0
@@ -36,18 +37,23 @@ class Band:
 
 
 class Reduction:
-    """States that hold the same walls share a basis. Reduced arrays are padded with zeros to the largest."""
+    """States with one operator share a basis. Reduced arrays are padded with zeros to the largest."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._bases: dict[tuple[Wall, ...], Basis] = {}
+        self._bases: dict[Hashable, Basis] = {}
         self._random = np.random.default_rng(0)
 
+    @property
+    def size(self) -> int:
+        return sum(basis.size for basis in self._bases.values())
+
     def bases(self, system: MeshSystem) -> list[Basis]:
-        for transport in system.transports:
-            if transport.held not in self._bases:
-                self._bases[transport.held] = Basis(self._space, with_constant=not transport.held)
-        return [self._bases[transport.held] for transport in system.transports]
+        """The basis of each state."""
+        shared, transports = system.shared_transport is not None, system.transports
+        keys = [(transport.held, 0 if shared else transports.index(transport) + 1) for transport in transports]
+        self._bases = {key: self._bases.get(key) or Basis(self._space, with_constant=not key[0]) for key in keys}
+        return [self._bases[key] for key in keys]
 
     def project(self, system: MeshSystem) -> SmallSystem:
         bases = self.bases(system)
@@ -68,18 +74,23 @@ class Reduction:
 
     def enrich(self, system: MeshSystem, band: Band, accuracy: float) -> int:
         """One cycle through every operator and shift; the number of vectors that it added."""
-        block, added = self._space.store.get(("block", system), lambda: _shape_count(system), lifetime=0), 0
-        families = list(dict.fromkeys(system.transports))
+        families, added = dict(zip(system.transports, self.bases(system), strict=True)), 0
         shifts = {family: self.shifts(system, family, band) for family in families if family.terms}
+        block = self._space.store.get(("block", system), lambda: _shape_count(system), lifetime=0)
+        if system.shared_transport is None:  # residuals of high rank, each costing dense factorisations
+            block = max(block, min(_MAX_BLOCK, max(basis.size for basis in families.values()) // 16))
         for turn in range(max(map(len, shifts.values()), default=1)):
-            for family in (family for family, own in shifts.items() if turn < len(own)):
-                residuals = self._residuals(system, family, band, shifts[family][turn], block)
-                solver = system.scalar_solver(family, shifts[family][turn], _SOLVES)
-                added += self._bases[family.held].extend(solver(residuals, accuracy)) if len(residuals) else 0
-            if Transport() in families:  # an immobile state must hold all that the others hand to it
-                residuals = self._residuals(system, Transport(), band, math.inf, block * max(1, len(shifts)))
-                solver = mass_solver(self._space, Transport())
-                added += self._bases[()].extend(solver(residuals, 1e-14)) if len(residuals) else 0
+            due = {family: own[turn] for family, own in shifts.items() if turn < len(own)}
+            sample = self._sample(system, band, block)
+            residuals = [self._residuals(system, sample, family, shift, block) for family, shift in due.items()]
+            for (family, shift), own in zip(due.items(), residuals, strict=True):
+                if len(own):
+                    added += families[family].extend(system.scalar_solver(family, shift, _SOLVES)(own, accuracy))
+            if Transport() in families:  # an immobile state must hold all that the others have just gained
+                count = block * max(1, len(due))
+                own = self._residuals(system, self._sample(system, band, count), Transport(), math.inf, count)
+                if len(own):
+                    added += families[Transport()].extend(mass_solver(self._space, Transport())(own, 1e-14))
         return added
 
     def shifts(self, system: MeshSystem, family: Transport, band: Band) -> list[float]:
@@ -107,11 +118,18 @@ class Reduction:
         pushed = sum(weight * term(boundary_values) for term, weight in (*family.terms, (self._space.mass, shift)))
         return boundary_values - system.scalar_solver(family, shift, _SOLVES)(np.asarray(pushed), 1e-8)
 
-    def _residuals(self, system: MeshSystem, family: Transport, band: Band, shift: float, count: int) -> Array:
+    def _sample(self, system: MeshSystem, band: Band, block: int) -> tuple[Array, Array]:
+        """Frequencies spread at random over the band, and the reduced model's U at them."""
+        span, model = math.log(30 * band.high / band.low), self.project(system)
+        count = max(4, math.ceil(span / 2), block)
+        z = 2 * band.low + 1j * band.low * np.exp(span * (np.arange(count) + self._random.random(count)) / count)
+        return z, model.resolve(z, model.loads)
+
+    def _residuals(
+        self, system: MeshSystem, sample: tuple[Array, Array], family: Transport, shift: float, count: int
+    ) -> Array:
         """Random mixtures, over frequencies, loads and the states of `family`, of the reduced model's residual."""
-        space, bases, model = self._space, self.bases(system), self.project(system)
-        z = self._frequencies(band)
-        mobile = model.resolve(z, model.loads)
+        space, bases, (z, mobile) = self._space, self.bases(system), sample
         load_weights = self._noise(count, *mobile.shape[:2]) * _importance(system, mobile)
         state_weights = self._noise(count, len(z), len(bases)) * [
             transport == family for transport in system.transports
@@ -131,11 +149,6 @@ class Reduction:
         residuals = sum(parts) * (1 if family.free is None else family.free)
         noise = 1e-13 * np.sqrt(reduced(space.comm, sum(np.vdot(part, part) for part in parts)))
         return principal(residuals, space.inner(residuals, residuals), float(noise))
-
-    def _frequencies(self, band: Band) -> Array:
-        span = math.log(30 * band.high / band.low)
-        count = max(4, math.ceil(span))
-        return 2 * band.low + 1j * band.low * np.exp(span * (np.arange(count) + self._random.random(count)) / count)
 
     def _noise(self, *shape: int) -> Array:
         return np.exp(2j * np.pi * self._random.random(shape))
