@@ -1,0 +1,64 @@
+"""Distances between a computed field and an exact or a finer one."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fpe_internal.errors import located
+from fpe_internal.model.fields import as_field
+from fpe_internal.solution import Solution
+from fpe_internal.space.coefficients import fill
+from fpe_internal.space.compilation import compiled
+from fpe_internal.space.elements import Space
+
+
+def from_exact(solution: Solution) -> list[tuple[float, float]]:
+    """For each state, the L2 norm and the H1 seminorm of its error at the last output time."""
+    problem = solution.problem
+    space = Space(problem.domain, problem.degree)
+    exact, distances = fem.Function(fem.functionspace(space.mesh, ("Lagrange", problem.degree + 2))), []
+    for state in problem.states:
+        with located(f"states.{state.name}.exact"):
+            fill(space, exact, as_field(state.exact), solution.times[-1])
+        distances.append(norms(solution.field(state.name), exact))
+    return distances
+
+
+def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
+    """The same for the difference of two solutions, taken on the mesh of the second."""
+    pairs = [(coarse.field(name), fine.field(name)) for name in fine.problem.names]
+    source, target = (function.function_space for function in pairs[0])
+    if source.mesh is target.mesh:
+        return [norms(*pair) for pair in pairs]
+    cells = np.arange(target.mesh.topology.index_map(target.mesh.topology.dim).size_local, dtype=np.int32)
+    # Refinement moves nodes out onto a curved boundary, where the coarse field must be extended to them.
+    reach = (1e-8 if fine.problem.domain.grid else 0.5) * cells_and_width(target.mesh)[1]
+    owners = fem.create_interpolation_data(target, source, cells, padding=reach)
+    distances = []
+    for original, finer in pairs:
+        moved = fem.Function(target)
+        moved.interpolate_nonmatching(original, cells, owners)
+        moved.x.scatter_forward()
+        distances.append(norms(moved, finer))
+    return distances
+
+
+def norms(one: Any, other: Any) -> tuple[float, float]:
+    comm, difference = one.function_space.mesh.comm, one - other
+    l2, h1 = (
+        math.sqrt(max(0.0, comm.allreduce(fem.assemble_scalar(compiled(ufl.inner(part, part) * ufl.dx, comm)))))
+        for part in (difference, ufl.grad(difference))
+    )
+    return l2, h1
+
+
+def cells_and_width(mesh: Any) -> tuple[int, float]:
+    """The number of cells, and the largest diameter of one."""
+    cells = mesh.topology.index_map(mesh.topology.dim)
+    widths = mesh.h(mesh.topology.dim, np.arange(cells.size_local, dtype=np.int32))
+    return cells.size_global, mesh.comm.allreduce(float(widths.max(initial=0)), MPI.MAX)

@@ -1,0 +1,36 @@
+"""fpe converge"""
+
+import argparse
+
+from mpi4py import MPI
+
+from fpe_internal.analysis.convergence import converge
+from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
+from fpe_internal.errors import located
+from fpe_internal.io.files import write_csv, write_figure, write_text
+from fpe_internal.parallel import on_root
+
+_FILES = ("convergence.csv", "convergence.tex", "convergence.png")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    add_output(parser, "CASE-VARY")
+    parser.add_argument("--vary", type=str.lower, choices=("space", "time"), default="space", help="default: space")
+    parser.add_argument("--levels", type=int, default=4, metavar="N", help="rows of the table (default: 4)")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    case = case_of(arguments)
+    directory = directory_of(arguments, f"{arguments.case.stem}-{arguments.vary}", _FILES)
+    with located(str(case.path)):
+        study = converge(case, vary=arguments.vary, levels=arguments.levels, progress=True)
+
+    def write() -> None:
+        write_csv(directory / _FILES[0], study.header, study.levels)
+        write_text(directory / _FILES[1], study.latex())
+        write_figure(directory / _FILES[2], study.plot())
+
+    print(study, flush=True)
+    on_root(MPI.COMM_WORLD, write)
+    say(f"Results are in {directory}.")

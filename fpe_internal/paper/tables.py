@@ -1,0 +1,109 @@
+"""Recomputing the paper's tables. docs/paper.md states the conventions and where they differ from its text."""
+
+import csv
+import itertools
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from fpe_internal.analysis import norms
+from fpe_internal.analysis.convergence import converge
+from fpe_internal.display import Table
+from fpe_internal.io.case import Case, read_case, required_time
+from fpe_internal.model.solver import CQ, Laplace
+from fpe_internal.solving import solve
+
+HERE = Path(__file__).parent
+AGREEMENT = 0.002
+CASES = {
+    1: "example1", 2: "example1", 3: "example2", 4: "example2", 5: "example2_first_empty", 6: "example2_second_empty",
+    7: "example3", 8: "example3", 9: "example4", 10: "example4", 11: "example5", 12: "example5",
+    13: "example6_space", 14: "example6_time",
+}  # fmt: skip
+# On this mesh, and not on the 256 cells of the text, all ten of these entries come out to every printed digit.
+_OTHER_MESH = {(2, 0.8): {"mesh.cells": 512}}
+
+
+class Entry(NamedTuple):
+    """`l2_error` is the printed value."""
+
+    table: int
+    alpha1: float
+    alpha2: float
+    state: int
+    varied: str
+    value: float
+    l2_error: float
+    computed: float = math.nan
+
+    @property
+    def deviation(self) -> float:
+        return self.computed / self.l2_error - 1
+
+
+def printed(table: int) -> list[Entry]:
+    with (HERE / "printed.csv").open(newline="") as file:
+        rows = list(csv.reader(file))[1:]
+    entries = (
+        Entry(
+            int(n), float(a1), float(a2), int(state), varied, (float if varied == "end" else int)(value), float(error)
+        )
+        for n, a1, a2, state, varied, value, error in rows
+    )
+    return [entry for entry in entries if entry.table == table]
+
+
+def recomputed(table: int) -> tuple[list[Entry], list[str]]:
+    """The table's entries with our values, and the solver's warnings."""
+    case, entries, cautions = read_case(HERE / f"{CASES[table]}.toml"), [], []
+    for (alpha1, alpha2), group in itertools.groupby(printed(table), key=lambda entry: entry[1:3]):
+        row = list(group)
+        values = [entry.value for entry in row if entry.state == 1]
+        changes = {"alpha1": alpha1, "alpha2": alpha2, **_OTHER_MESH.get((table, alpha1), {})}
+        errors, raised = _errors(case.updated(changes), row[0].varied, values)
+        entries += [e._replace(computed=errors[e.state - 1][values.index(e.value)]) for e in row]
+        cautions += [f"orders ({alpha1}, {alpha2}): {caution}" for caution in raised[-1:]]
+    return entries, cautions
+
+
+def comparison(entries: list[Entry], cautions: list[str]) -> Table:
+    rows, apart = [], {}
+    for (alpha1, alpha2, state), group in itertools.groupby(entries, key=lambda entry: entry[1:4]):
+        row = list(group)
+        rate = math.log(row[-2].computed / row[-1].computed) / abs(math.log(row[-1].value / row[-2].value))
+        worst = max((entry.deviation for entry in row), key=abs)
+        rows.append([f"({alpha1}, {alpha2})", state, "printed", *(f"{e.l2_error:.3e}" for e in row), "", ""])
+        rows.append(["", "", "ours", *(f"{e.computed:.3e}" for e in row), f"{rate:.2f}", f"{worst:+.2%}"])
+        if abs(worst) > AGREEMENT:
+            apart[f"({alpha1}, {alpha2})"] = None
+    verdict = f"Does not match in value for orders {', '.join(apart)}." if apart else f"Agrees within {AGREEMENT:.1%}."
+    header = ["orders", "state", row[0].varied, *(f"{entry.value:g}" for entry in row), "last rate", "worst"]
+    return Table(f"Table {entries[0].table}", header, rows, [verdict, *(f"warning: {c}" for c in cautions)])
+
+
+def early_time_errors(table: int) -> Table:
+    """What Tables 5 and 6 were meant to show: the error of 10 steps, against the solution that is exact in time."""
+    case = read_case(HERE / f"{CASES[table]}.toml")
+    problem, rows = case.problem(), []
+    earlier = None
+    for end in (10.0**-k for k in range(1, 11)):
+        both = (solve(problem, end, m) for m in (CQ(steps=10, tolerance=1e-11), Laplace(tolerance=1e-11)))
+        errors = [l2 for l2, _ in norms.between(*both)]
+        rates = [f"{math.log10(a / b):.2f}" for a, b in zip(earlier, errors, strict=True)] if earlier else ["", ""]
+        rows.append([f"{end:.0e}", f"{errors[0]:.3e}", rates[0], f"{errors[1]:.3e}", rates[1]])
+        earlier = errors
+    header = ["end", "state 1", "power of t", "state 2", "power of t"]
+    return Table(f"The true temporal error for the data of Table {table}", header, rows)
+
+
+def _errors(case: Case, varied: str, values: list[float]) -> tuple[list[list[float]], tuple[str, ...]]:
+    """[state][column]"""
+    if varied == "end":
+        studies = [converge(case.updated({"mesh.cells": 128, "time.end": end}), levels=1) for end in values]
+    elif varied == "cells":
+        studies = [converge(case.updated({"mesh.cells": values[0]}), levels=len(values))]
+    else:  # without an exact solution, column n compares n/2 steps with n
+        steps = int(values[0]) // (1 if case.states[0].exact else 2)
+        studies = [converge(case, required_time(case), CQ(steps=steps), vary="time", levels=len(values))]
+    errors = [[level.l2_error for study in studies for level in study.of(state.name)] for state in case.states]
+    return errors, studies[-1].warnings
