@@ -16,6 +16,7 @@ from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
 from fpe_internal.io.mesh_table import Mesh
 from fpe_internal.io.text import read_text
 from fpe_internal.io.toml_text import parse_toml
+from fpe_internal.methods.budget import require_room_for
 from fpe_internal.model import checks
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import Domain
@@ -76,6 +77,11 @@ class Case:
         with located(str(self.path)):
             if self.mesh not in self._built:
                 self._built.clear()
+                if (
+                    self.mesh.shape
+                ):  # refuse at once what could be meshed but not solved; a file's size is its own limit
+                    size = self.mesh.estimated_cells(self._comm), self.mesh.dimension(self._comm), self.mesh.degree
+                    require_room_for(self._comm, *size, len(self.states), self.solver)
                 with located("mesh"):
                     self._built[self.mesh] = self.mesh.build(self._comm)
             domain = self._built[self.mesh]
@@ -116,6 +122,10 @@ def required_time(case: Case) -> Time:
     if case.time is None:
         raise InputError(f"{case.path}: [time] is missing; add it, with end = ... and output = ...")
     return case.time
+
+
+def communicator(case: Case) -> MPI.Comm:
+    return case._comm
 
 
 def described(value: Any) -> Any:

@@ -24,6 +24,7 @@ from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time
 from fpe_internal.io.files import claim, remove, write_csv, write_json
 from fpe_internal.io.saving import Schedule
+from fpe_internal.methods.budget import require_room
 from fpe_internal.methods.route import Saved
 from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import on_root, shared_errors
@@ -51,6 +52,8 @@ def run_case(
     with progress.phase("mesh"), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", AccuracyWarning)
         problem = case.problem()
+    with located(str(case.path)):
+        require_room(problem, case.solver)
     header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
     writer = _Writer(case, directory, header, resumed=status == "running")
     with closing(Workspace(problem)) as workspace, located(str(case.path)):

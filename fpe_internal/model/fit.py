@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks
@@ -14,9 +15,10 @@ type Column = str | int
 class Fit:
     """`match` maps an observable, or a formula of observables and parameters, to a column of `data` or to a
     list of replicate columns. `errors` maps a column to that of its standard errors, or to one number.
-    `vary` maps parameters to their bounds. `compare` also fits ordinary diffusion, with all orders 1."""
+    `vary` maps parameters to their bounds. `compare` also fits ordinary diffusion, with all orders 1.
+    From Python, `data` may also be a mapping of arrays."""
 
-    data: str | os.PathLike[str]
+    data: str | os.PathLike[str] | Mapping[str, Any]
     time: Column
     match: Mapping[str, Column | Sequence[Column]]
     vary: Mapping[str, Sequence[float]]
@@ -29,7 +31,7 @@ class Fit:
     encoding: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.data, str | os.PathLike):
+        if not isinstance(self.data, str | os.PathLike | Mapping):
             raise InputError(f'data must be a path such as "curve.csv", not {self.data!r}')
         checks.settle(
             self,

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks
 
-MAX_STEPS = 100_000_000
+MAX_STEPS = 10_000_000
 
 
 @dataclass(frozen=True, kw_only=True)

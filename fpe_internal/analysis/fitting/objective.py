@@ -1,0 +1,110 @@
+"""The residuals of a case as a function of its varied parameters."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fpe_internal.analysis.fitting.curves import Measurements
+from fpe_internal.arrays import Array
+from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.io.case import Case, communicator
+from fpe_internal.model.problem import Problem
+from fpe_internal.progress import Progress
+from fpe_internal.solution import Solution
+from fpe_internal.solving import Recorder, Workspace
+
+_LOGARITHMIC = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """Maps 0 and 1 to a parameter's bounds: logarithmically where they are positive and far apart."""
+
+    lower: float
+    upper: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.lower > 0 and self.upper >= _LOGARITHMIC * self.lower
+
+    def value(self, position: float) -> float:
+        if self.logarithmic:
+            return float(self.lower * (self.upper / self.lower) ** position)
+        return float(self.lower + (self.upper - self.lower) * position)
+
+    def position(self, value: float) -> float:
+        value = min(max(value, self.lower), self.upper)
+        if self.logarithmic:
+            return float(np.log(value / self.lower) / np.log(self.upper / self.lower))
+        return (value - self.lower) / (self.upper - self.lower)
+
+    def slope(self, position: float) -> float:
+        return self.value(position) * np.log(self.upper / self.lower) if self.logarithmic else self.upper - self.lower
+
+
+class Objective:
+    """Points are positions between the bounds. With `ordinary`, every order is 1.
+
+    Between calls of `confirm`, residuals come from the reduced basis as it stands, which makes them cheap
+    and smooth. A fit that moves the mesh, or that must take steps, pays for a whole solve each time.
+    """
+
+    def __init__(self, case: Case, data: Measurements, bounds: Mapping[str, Sequence[float]]) -> None:
+        self.case, self.data, self.ordinary = case, data, False
+        self.scales = {name: Scale(*own) for name, own in bounds.items()}
+        self.evaluations, self.on_evaluation = 0, lambda: None
+        self._workspace: Workspace | None = None
+        self._reusable = False
+        self._with_fluxes = any("flux." in curve.observable for curve in data.curves)
+
+    def values(self, point: Array) -> dict[str, float]:
+        return {name: scale.value(position) for (name, scale), position in zip(self.scales.items(), point, strict=True)}
+
+    def __call__(self, point: Array) -> Array:
+        """Where the model cannot be solved the residuals are NaN, and the optimiser steps back."""
+        self.evaluations += 1
+        self.on_evaluation()
+        try:
+            case, problem = self._posed(point)
+            if self._reusable and self._workspace and self._workspace.serves(problem):
+                observables = self._workspace.on_present_basis(problem, self.data.time, case.solver, self._with_fluxes)
+            else:
+                observables = self._solve(problem).observables
+            residuals = self.data.residuals(self.data.modelled(observables, case.parameters))
+        except (InputError, ComputationError):
+            residuals = np.full(sum(len(curve.times) for curve in self.data.curves), np.nan)
+        return communicator(self.case).bcast(residuals)
+
+    def confirm(self, point: Array) -> bool:
+        """Bring the basis up to the tolerance at `point`, and say whether it was there already."""
+        before = self._workspace.basis_vectors if self._workspace else 0
+        self._solve(self._posed(point)[1])
+        return not self._reusable or bool(self._workspace and self._workspace.basis_vectors == before)
+
+    def fresh(self, point: Array) -> tuple[Solution, list[Array]]:
+        """A solve that owes nothing to the search, and the curves that it gives."""
+        case, problem = self._posed(point)
+        self.close()
+        solution = self._solve(problem)
+        return solution, self.data.modelled(solution.observables, case.parameters)
+
+    def close(self) -> None:
+        if self._workspace:
+            self._workspace.close()
+        self._workspace, self._reusable = None, False
+
+    def _posed(self, point: Array) -> tuple[Case, Problem]:
+        case = self.case.updated(self.values(point))
+        states = tuple(dataclasses.replace(state, alpha=1.0) for state in case.states) if self.ordinary else case.states
+        observe = dataclasses.replace(case.observe, quantiles=())
+        case = dataclasses.replace(case, states=states, observe=observe, solver=self.case.solver)
+        return case, case.problem()
+
+    def _solve(self, problem: Problem) -> Solution:
+        if not (self._workspace and self._workspace.serves(problem)):
+            self.close()
+            self._workspace = Workspace(problem)
+        solution = self._workspace.solve(problem, self.data.time, self.case.solver, Progress(), Recorder())
+        self._reusable = solution.method == "laplace"
+        return solution

@@ -1,0 +1,49 @@
+"""fpe fit"""
+
+import argparse
+import dataclasses
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fpe_internal.analysis.fitting.result import FitResult
+from fpe_internal.analysis.fitting.search import fit
+from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
+from fpe_internal.environment import versions
+from fpe_internal.errors import AccuracyWarning
+from fpe_internal.io.case import Case, described
+from fpe_internal.io.files import write_csv, write_figure, write_json
+from fpe_internal.parallel import on_root
+
+FORMAT = 1
+_FILES = ("fit.json", "fit.csv", "fit.png")
+_REPORTED = ("parameters", "rss", "aic", "points", "correlations", "ordinary", "evaluations", "notes", "warnings")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_case(parser)
+    add_output(parser, "CASE-fit")
+
+
+def main(arguments: argparse.Namespace) -> None:
+    case, directory = case_of(arguments), directory_of(arguments, f"{arguments.case.stem}-fit", _FILES)
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the table shows them
+        result = fit(case, progress=True)
+    print(result, flush=True)
+    on_root(MPI.COMM_WORLD, lambda: _write(directory, case, result))
+    say(f"Results are in {directory}.")
+
+
+def _write(directory: Path, case: Case, result: FitResult) -> None:
+    report = {key: getattr(result, key) for key in _REPORTED}
+    report["parameters"] = {name: dataclasses.asdict(estimate) for name, estimate in result.parameters.items()}
+    report["ordinary"] = result.ordinary and dataclasses.asdict(result.ordinary)
+    write_json(directory / _FILES[0], {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
+    rows = [
+        (curve.observable, curve.column, *values)
+        for curve in result.curves
+        for values in zip(curve.times, curve.measured, curve.fitted, curve.measured - curve.fitted, strict=True)
+    ]
+    write_csv(directory / _FILES[1], ("observable", "column", "t", "measured", "fitted", "residual"), rows)
+    write_figure(directory / _FILES[2], result.plot())
