@@ -126,7 +126,7 @@ class Workspace:
         return system, observables, [*system.cautions, *peclet_cautions(self.space, problem)]
 
     def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
-        space, solves = self.space, self.space.solves
+        space, solves, iterations = self.space, self.space.solves, self.space.iterations
         with one_thread_per_rank(), _overflow_as_error():
             with progress.phase("assembly"):
                 system, observables, cautions = self.prepare(problem, time, solver)
@@ -138,7 +138,11 @@ class Workspace:
                 with progress.phase("first passage"):
                     passage = first_passage(self._reduction, system, levels, time.horizon, solver.tolerance)
         error, solver_cautions = _linear_solver_report(system, route, solver)
-        sizes = {"unknowns": space.global_size * len(problem.states), "solves": space.solves - solves}
+        sizes = {
+            "unknowns": space.global_size * len(problem.states),
+            "solves": space.solves - solves,
+            "iterations": space.iterations - iterations,
+        }
         return Solution(
             problem,
             time.values,

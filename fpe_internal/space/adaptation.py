@@ -65,7 +65,7 @@ def settle(
     changes: list[float] = []
     while True:
         # Early solves shape the whole basis; later ones add corrections that need only a few digits.
-        accuracy = float(np.clip(tolerance / max(min([1, *changes]), tolerance) / 10, 1e-10, 1e-3))
+        accuracy = float(np.clip(tolerance / max(min([1, *changes]), tolerance) / 30, 1e-10, 1e-4))
         added = _enrich(reduction, system, band, accuracy, _growth(changes, tolerance) if changes else 1)
         on_growth(added)
         earlier, earlier_noise, earlier_model, model = density, noise, model, reduction.project(system)

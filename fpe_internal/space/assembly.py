@@ -51,7 +51,8 @@ def peclet_cautions(space: Space, problem: Problem) -> list[str]:
     cautions = []
     for state in (state for state in problem.states if state.drifts):
         drift = [Coefficient(space, component).cellwise for component in state.drift or ()]
-        along = np.array([sum(space.mesh.geometry.x[nodes, axis] * v for axis, v in enumerate(drift)) for nodes in space.cell_nodes.T])  # fmt: skip
+        x = space.mesh.geometry.x
+        along = [sum(x[nodes, axis] * v for axis, v in enumerate(drift)) for nodes in space.cell_nodes.T]
         with np.errstate(divide="ignore", invalid="ignore"):
             local = np.ptp(along, axis=0) / (2 * space.degree * Coefficient(space, state.diffusivity).cellwise)
         peclet = space.comm.allreduce(np.nanmax(local, initial=0), MPI.MAX)

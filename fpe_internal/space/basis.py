@@ -26,11 +26,16 @@ class Basis:
     def extend(self, vectors: Array) -> int:
         """Add what is new in `vectors`, and say how many rows that made."""
         space = self._space
-        for floor in (1e-11, 0.5):  # twice is enough; what shrinks the second time was rounding noise
-            weighted = space.mass(vectors)
-            size = np.sqrt(np.trace(space.inner(vectors, weighted)) / max(1, len(vectors)))
-            vectors = vectors - space.inner(weighted, self.rows) @ self.rows
-            vectors = principal(vectors, space.inner(vectors, space.mass(vectors)), floor * size)
+        weighted = space.mass(vectors)
+        size = np.sqrt(np.trace(space.inner(vectors, weighted)) / len(vectors))
+        vectors = vectors - space.inner(weighted, self.rows) @ self.rows
+        weighted = space.mass(vectors)
+        mixing = principal(space.inner(vectors, weighted), 1e-11 * size)
+        vectors, weighted = mixing @ vectors, mixing @ weighted
+        # Twice is enough; what shrinks much the second time was rounding noise.
+        overlap = space.inner(weighted, self.rows)
+        mixing = principal(space.inner(vectors, weighted) - overlap @ overlap.T, 0.5)
+        vectors = mixing @ (vectors - overlap @ self.rows)
         self.append(vectors)
         return len(vectors)
 
@@ -66,8 +71,8 @@ class Basis:
         return matrix
 
 
-def principal(vectors: Array, gram: Array, floor: float) -> Array:
-    """Orthonormal combinations of `vectors` for the directions in which they are longer than `floor`."""
+def principal(gram: Array, floor: float) -> Array:
+    """The map from vectors with this Gram matrix to orthonormal ones, where they are longer than `floor`."""
     squares, directions = np.linalg.eigh(gram)
     kept = squares > max(floor**2, 1e-13 * squares.max(initial=0))
-    return (directions[:, kept] / np.sqrt(squares[kept])).T @ vectors
+    return (directions[:, kept] / np.sqrt(squares[kept])).T

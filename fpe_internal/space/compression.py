@@ -63,7 +63,7 @@ def _compress(field: Pointwise, points: Array, times: Array, accuracy: float) ->
     training = np.arange(0, len(times), 6)
     for _ in range(5):
         shapes, triangle, order = scipy.linalg.qr(values[training].T, mode="economic", pivoting=True)
-        rank = max(1, np.count_nonzero(abs(np.diag(triangle)) > accuracy / 10))
+        rank = max(1, int(np.count_nonzero(abs(np.diag(triangle)) > accuracy / 10)))
         if rank > _MAX_RANK:
             return None
         shapes, snapshots = shapes[:, :rank], training[order[:rank]]

@@ -12,6 +12,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
@@ -38,13 +39,19 @@ class Space:
         self.cell_dofs = self.functions.dofmap.list[: self.cell_count]
         self.trial, self.test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
         self.store = Store()
-        self.solves, self._checksum = 0, zlib.crc32(self.mesh.geometry.x)
+        self.solves = self.iterations = 0
+        self._checksum = zlib.crc32(self.mesh.geometry.x)
         self._ghosted = la.vector(layout)
         self.ghosted_size = len(self._ghosted.array)
 
     @property
     def mass(self) -> Operator:
-        return self.store.get("mass", lambda: self.operator(self.trial * self.test * ufl.dx), lifetime=math.inf)
+        def assembled() -> Operator:
+            matrix = assemble_matrix(compiled(self.trial * self.test * ufl.dx, self.comm))
+            matrix.assemble()
+            return Operator(matrix, symmetric=True)
+
+        return self.store.get("mass", assembled, lifetime=math.inf)
 
     @cached_property
     def weights(self) -> Array:
@@ -84,7 +91,12 @@ class Space:
         return self.store.get((key, field if identity is None else id(identity)), make, lifetime=0)
 
     def operator(self, form: Any, *, symmetric: bool = True, conservative: bool = False) -> Operator:
-        return Operator.assembled(compiled(form, self.comm), symmetric=symmetric, conservative=conservative)
+        if form.integrals_by_type("cell"):  # the mass matrix's pattern costs nothing, and makes sums fast
+            matrix = assemble_matrix(self.mass.matrix.duplicate(), compiled(form, self.comm))
+        else:
+            matrix = assemble_matrix(compiled(form, self.comm))
+        matrix.assemble()
+        return Operator(matrix, symmetric=symmetric, conservative=conservative)
 
     def vector(self, form: Any) -> Array:
         local = np.zeros(self.ghosted_size)

@@ -146,7 +146,9 @@ class _Builder:
         for vectors, signal in terms:
             self._add(self._on_state(state, -space.mass(vectors)), 1.0, signal)
             pushed = sum(c[:, state, None] * operator(vectors)[:, None] for operator, c in system.couplings.items())
-            system.lifts.append(Lift(state, vectors, signal, self._add(-pushed, 1 - system.orders[state], signal)))
+            system.lifts.append(
+                Lift(state, vectors, signal, self._add(np.negative(pushed), 1 - system.orders[state], signal))
+            )
 
     def _add(self, vectors: Array, power: float, signal: Signal | None) -> slice:
         start = sum(len(forcing.vectors) for forcing in self._system.forcings)

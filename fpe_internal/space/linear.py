@@ -24,7 +24,7 @@ _DIRECT_UP_TO = {1: (np.inf, np.inf), 2: (2_000_000, 4_000_000), 3: (15_000, 60_
 _MANY_SOLVES = 100
 _SMALL = 10_000
 _DIRECT = ("lu", "cholesky")
-_MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_max_it": 1}
+_MULTIGRID = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "mg_levels_ksp_max_it": 1}
 JACOBI: Options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_max_it": 2000}
 _prefixes = itertools.count()
 
@@ -58,20 +58,29 @@ def solver_options(space: Space, solves: int, symmetric: bool, user: Options, st
 
 
 class LinearSolver:
-    """Solves with `matrix`, which it takes over, for the unknowns that are `free`; the others are 0."""
+    """Solves with `matrix` for the unknowns that are `free`; the others are 0.
 
-    def __init__(self, space: Space, matrix: Any, free: Array | None, options: Options, user: Options) -> None:
+    It takes over `matrix`, and the `twin` from which it builds the preconditioner if there is one.
+    """
+
+    def __init__(
+        self, space: Space, matrix: Any, free: Array | None, options: Options, user: Options, twin: Any = None
+    ) -> None:
         self._space, self._free, self._user = space, free, user
         self._operator = Operator(matrix, symmetric=False)
         # PETSc's pivot and residual thresholds are absolute, and entries may be 1e-30 in the user's units.
         self._scale = space.comm.allreduce(abs(self._operator.diagonal).max(initial=0), MPI.MAX) or 1.0
-        matrix.scale(1 / self._scale)
-        if free is not None:
-            matrix.zeroRowsColumns((matrix.owner_range[0] + np.flatnonzero(~free)).astype(PETSc.IntType), 1.0)
-        if options["pc_type"] == "cholesky" or options["ksp_type"] == "cg":
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        for own in (matrix,) if twin is None else (matrix, twin):
+            own.scale(1 / self._scale)
+            if free is not None:
+                own.zeroRowsColumns((own.owner_range[0] + np.flatnonzero(~free)).astype(PETSc.IntType), 1.0)
+            if options["pc_type"] == "cholesky" or options["ksp_type"] == "cg":
+                own.setOption(PETSc.Mat.Option.SPD, True)
         self._ksp = PETSc.KSP().create(space.comm)
-        self._ksp.setOperators(matrix)
+        self._ksp.setOperators(matrix, twin)
+        if twin is not None:
+            twin.destroy()  # only our reference
+            options = {"pc_use_amat": False, **options}
         self._ksp.setOptionsPrefix(f"fpe{next(_prefixes)}_")
         self._pending: Options | None = options
         self.direct = options["pc_type"] in _DIRECT and options["ksp_type"] == "preonly"
@@ -89,6 +98,8 @@ class LinearSolver:
                 solutions = self._together(loads)
             else:
                 solutions = self._operator.rowwise(self._solve, loads, guess)
+        if self._free is not None:
+            solutions *= self._free  # multigrid leaves traces there, which a basis would take for freedom
         self._space.solves += len(np.atleast_2d(loads))
         if self._user and not self.direct:  # the user's options may stop short and call it convergence
             misfit, size = reduced(
@@ -107,6 +118,7 @@ class LinearSolver:
 
     def _solve(self, load: Any, solution: Any) -> None:
         self._ksp.solve(load, solution)
+        self._space.iterations += self._ksp.getIterationNumber() * (not self.direct)
         self._require_convergence()
 
     def _together(self, loads: Array) -> Array:

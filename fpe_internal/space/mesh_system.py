@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
@@ -14,7 +16,7 @@ from fpe_internal.evolution.system import Forcing
 from fpe_internal.parallel import reduced
 from fpe_internal.space.elements import Space
 from fpe_internal.space.linear import JACOBI, LinearSolver, Options, solver_options
-from fpe_internal.space.operators import Operator, combination, from_rows
+from fpe_internal.space.operators import Operator, combination, from_rows, sparse_twin
 from fpe_internal.space.walls import Wall
 
 
@@ -198,7 +200,14 @@ class MeshSystem:
     def _scalar(self, transport: Transport, shift: float, solves: int) -> LinearSolver:
         matrix = combination({self.space.mass: shift, **dict(transport.terms)})
         options = solver_options(self.space, solves, transport.symmetric, self.petsc)
-        return LinearSolver(self.space, matrix, transport.free, options, self.petsc)
+        # With the mass lumped, a grid's stencil is half as wide, and multigrid needs no more iterations for it.
+        lumps = (
+            options["pc_type"] == "gamg"
+            and self.space.degree == 1
+            and self.space.comm.allreduce(self.space.size, MPI.MIN)
+        )
+        twin = sparse_twin(dict(transport.terms), shift * self.space.weights, self.space.comm) if lumps else None
+        return LinearSolver(self.space, matrix, transport.free, options, self.petsc, twin)
 
     def _for_steps(self, solver: LinearSolver) -> LinearSolver:
         self._step_solvers.append(self.space.store.get(solver, lambda: solver, lifetime=0))

@@ -1,14 +1,15 @@
 """Assembled scalar matrices, applied to plain arrays."""
 
+import functools
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from operator import add
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem, la
 from petsc4py import PETSc
 
 from fpe_internal.arrays import Array
@@ -20,13 +21,6 @@ class Operator:
     def __init__(self, matrix: Any, *, symmetric: bool, conservative: bool = False) -> None:
         self.matrix, self.symmetric, self.conservative = matrix, symmetric, conservative
         self._vectors = matrix.createVecs()
-
-    @classmethod
-    def assembled(cls, form: Any, *, symmetric: bool, conservative: bool = False) -> "Operator":
-        # DOLFINx fills its own format faster than PETSc's, and on grids half of a stiffness matrix is zeros.
-        native = fem.assemble_matrix(form)
-        native.scatter_reverse()
-        return cls(_to_petsc(native, form.mesh.comm), symmetric=symmetric, conservative=conservative)
 
     def __call__(self, rows: Array) -> Array:
         """The matrix times each row."""
@@ -66,13 +60,22 @@ class Operator:
 
 
 def combination(terms: Mapping[Operator, float]) -> Any:
-    """A new PETSc matrix. The first term's pattern must hold the others', as the mass matrix's does."""
+    """A new PETSc matrix."""
     (first, weight), *others = terms.items()
-    matrix = first.matrix.copy()
+    matrix = first.matrix.duplicate(copy=True)
     matrix.scale(weight)
     for operator, weight in others:
-        matrix.axpy(weight, operator.matrix, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        matrix.axpy(weight, operator.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
     return matrix
+
+
+def sparse_twin(terms: Mapping[Operator, float], diagonal: Array, comm: MPI.Comm) -> Any:
+    """The sum of `terms` without the entries that vanish but for rounding, plus `diagonal`."""
+    rows = functools.reduce(add, (weight * operator.local_rows() for operator, weight in terms.items()))
+    largest = abs(np.sum([weight * operator.diagonal for operator, weight in terms.items()], axis=0))
+    rows.data[abs(rows.data) < 1e-12 * np.repeat(largest, np.diff(rows.indptr))] = 0
+    start = next(iter(terms)).matrix.owner_range[0]
+    return from_rows(rows + scipy.sparse.diags_array(diagonal, offsets=start, shape=rows.shape, format="csr"), comm)
 
 
 def from_rows(rows: Any, comm: MPI.Comm, block_size: int = 1) -> Any:
@@ -80,13 +83,3 @@ def from_rows(rows: Any, comm: MPI.Comm, block_size: int = 1) -> Any:
     size = (rows.shape[0], rows.shape[1])
     csr = rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
     return PETSc.Mat().createAIJ((size, size), bsize=block_size, csr=csr, comm=comm)
-
-
-def _to_petsc(native: "la.MatrixCSR", comm: MPI.Comm) -> Any:
-    rows, columns = native.index_map(0), native.index_map(1)
-    starts = native.indptr[: rows.size_local + 1].astype(np.int32)
-    numbers = np.r_[np.arange(*columns.local_range), columns.ghosts].astype(PETSc.IntType)
-    values, indices = native.data[: starts[-1]], numbers[native.indices[: starts[-1]]]
-    local = scipy.sparse.csr_array((values, indices, starts), shape=(rows.size_local, columns.size_global))
-    local.eliminate_zeros()
-    return from_rows(local, comm)

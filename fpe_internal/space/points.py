@@ -45,7 +45,7 @@ def _placements(space: Space, point: Array) -> list[tuple[float, int, Array]]:
     coordinate_map = space.mesh.geometry.cmaps[0]
     simplex = len(basix.geometry(space.mesh.basix_cell())) == tdim + 1
     placements = []
-    for cell in near:
+    for cell in near.tolist():
         nodes = (x[space.cell_nodes[cell]] - point) / sizes[cell]  # DOLFINx's tolerances are absolute
         with suppress(RuntimeError):  # Newton's method may fail for a point outside a curved cell
             reference = coordinate_map.pull_back(np.zeros((1, dimension)), nodes, tol=1e-12, maxit=30)

@@ -146,9 +146,9 @@ class Reduction:
             factors = state_weights @ coupling + (state_weights * clocks if term is space.mass else 0)
             if factors.any():
                 parts.append(-term(_combined(bases, np.einsum("dzs,dzsu->dsu", factors, mixed).real, space.size)))
-        residuals = sum(parts) * (1 if family.free is None else family.free)
+        residuals = sum(parts[1:], parts[0]) * (1 if family.free is None else family.free)
         noise = 1e-13 * np.sqrt(reduced(space.comm, sum(np.vdot(part, part) for part in parts)))
-        return principal(residuals, space.inner(residuals, residuals), float(noise))
+        return principal(space.inner(residuals, residuals), float(noise)) @ residuals
 
     def _noise(self, *shape: int) -> Array:
         return np.exp(2j * np.pi * self._random.random(shape))

@@ -44,7 +44,8 @@ def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str
 
 
 def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[str]]:
-    exterior, cautions = _Exterior(space), []
+    exterior = _Exterior(space)
+    cautions: list[str] = []
     default = next((key for key, c in conditions.items() if key.lower() == "default" and c.where is None), "default")
     chosen = {}
     for key, condition in conditions.items():
