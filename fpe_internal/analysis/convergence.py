@@ -29,10 +29,10 @@ _LATEX |= {"^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{
 
 
 class Level(NamedTuple):
-    """`count` is the number of cells or steps, and `size` their width or length. H1 is the seminorm."""
+    """`resolution` is the number of cells or steps, and `size` their width or length. H1 is the seminorm."""
 
     state: str
-    count: int
+    resolution: int
     size: float
     l2_error: float
     l2_rate: float | None
@@ -103,7 +103,7 @@ def converge(
     if times is None:
         raise InputError("times are missing; only a case brings its own")
     time, solver = Time.of(times), method or Solver()
-    time, solver = Time(time.horizon, time.values[-1:]), _tightened(solver, vary)
+    time, solver = Time(time.horizon, [time.values[-1]]), _tightened(solver, vary)
     known = [state.exact is not None for state in subject.states]
     if any(known) != (exact := all(known)):
         raise InputError("states: exact is given for some states only; give it for all, or for none")
@@ -130,7 +130,8 @@ def converge(
         size = math.hypot(*(solution.observables[f"norm.{name}"][-1] for name in rows))
         if math.hypot(*(l2 for l2, _ in distances)) < 10 * max(1e-14, finer.error_estimate) * size:
             cautions.append("the finest errors are near the solver's own, so their rates mean little")
-    if exact and vary == "time" and any(own[-1].l2_rate is not None and own[-1].l2_rate < solver.bdf_order - 0.5 for own in rows.values()):  # fmt: skip
+    slowest = min(own[-1].l2_rate or math.inf for own in rows.values())
+    if exact and vary == "time" and slowest < solver.bdf_order - 0.5:
         cautions.append("errors against the exact solution include that of the mesh, which may hide the order")
     found = tuple(itertools.chain(*rows.values()))
     return Study(vary, float(time.values[-1]), exact, found, tuple(dict.fromkeys(cautions)))

@@ -1,6 +1,8 @@
 """Distances between a computed field and an exact or a finer one."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -36,16 +38,27 @@ def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
     if source.mesh is target.mesh:
         return [norms(*pair) for pair in pairs]
     cells = np.arange(target.mesh.topology.index_map(target.mesh.topology.dim).size_local, dtype=np.int32)
-    # Refinement moves nodes out onto a curved boundary, where the coarse field must be extended to them.
-    reach = (1e-8 if fine.problem.domain.grid else 0.5) * cells_and_width(target.mesh)[1]
-    owners = fem.create_interpolation_data(target, source, cells, padding=reach)
-    distances = []
-    for original, finer in pairs:
-        moved = fem.Function(target)
-        moved.interpolate_nonmatching(original, cells, owners)
-        moved.x.scatter_forward()
-        distances.append(norms(moved, finer))
-    return distances
+    moved = [fem.Function(target) for _ in pairs]
+    with _cells_of_unit_size(source.mesh, target.mesh):
+        # Refinement moves nodes out onto a curved boundary, where the coarse field must be extended to them.
+        owners = fem.create_interpolation_data(target, source, cells, padding=1e-8 if fine.problem.domain.grid else 0.5)
+        for function, (original, _) in zip(moved, pairs, strict=True):
+            function.interpolate_nonmatching(original, cells, owners)
+            function.x.scatter_forward()
+    return [norms(function, finer) for function, (_, finer) in zip(moved, pairs, strict=True)]
+
+
+@contextmanager
+def _cells_of_unit_size(coarse: Any, fine: Any) -> Iterator[None]:
+    """DOLFINx locates points to absolute tolerances, and picks wrong cells on a mesh 1e-6 wide."""
+    unit = 2.0 ** round(math.log2(cells_and_width(fine)[1]))  # a power of 2 comes back exactly
+    for mesh in (coarse, fine):
+        mesh.geometry.x[:] /= unit
+    try:
+        yield
+    finally:
+        for mesh in (coarse, fine):
+            mesh.geometry.x[:] *= unit
 
 
 def norms(one: Any, other: Any) -> tuple[float, float]:

@@ -53,7 +53,7 @@ class Observables:
             raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a probe or a region")
 
     def initial(self) -> tuple[Array, Array]:
-        """The row for t = 0 and the nodal values: the data as given, before any wall has acted. There is no flux yet."""
+        """The row for t = 0 and the nodal values: the data before any wall has acted. There is no flux yet."""
         space = self._system.space
         values = mass_solver(space, Transport())(self._system.forcings[0].vectors[0], 1e-14)
         fluxes = [np.nan] * len(self._system.outlets)

@@ -5,6 +5,7 @@ import argparse
 from mpi4py import MPI
 
 from fpe_internal.analysis.particles import simulate_particles
+from fpe_internal.arrays import Array
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.environment import versions
 from fpe_internal.errors import located
@@ -30,7 +31,7 @@ def main(arguments: argparse.Namespace) -> None:
         result = simulate_particles(
             problem, time, count=arguments.count, seed=arguments.seed, progress=lambda done, _: bar.update(done - bar.n)
         )
-    columns = {}
+    columns: dict[str, Array] = {}
     for name, values in result.observables.items():
         columns |= {name: values, **({f"stderr.{name}": result.stderr[name]} if name in result.stderr else {})}
 

@@ -11,7 +11,11 @@ from fpe_internal.evolution.weights import Scheme
 
 _BATCH = 2000
 # The pieces of the B-splines of degree 0, 1 and 2, as coefficients of 1, u, u^2 on each unit interval.
-_SPLINES = {1: [[1]], 2: [[0, 1], [1, -1]], 3: [[0, 0, 1 / 2], [1 / 2, 1, -1], [1 / 2, -1, 1 / 2]]}
+_SPLINES: dict[int, list[list[float]]] = {
+    1: [[1]],
+    2: [[0, 1], [1, -1]],
+    3: [[0, 0, 1 / 2], [1 / 2, 1, -1], [1 / 2, -1, 1 / 2]],
+}
 
 
 def drives(forcing: Forcing, scheme: Scheme) -> Array:
@@ -27,7 +31,7 @@ def drives(forcing: Forcing, scheme: Scheme) -> Array:
     if forcing.power == 0:
         return samples
     if forcing.power == 1:  # differences first, so that a constant leaves exact zeros
-        return _filtered(scheme.cofactor.coef / scheme.step, np.diff(samples, axis=0, prepend=0))
+        return _filtered(scheme.cofactor / scheme.step, np.diff(samples, axis=0, prepend=0))
     size = scipy.fft.next_fast_len(2 * scheme.steps, real=True)
     spectrum = scipy.fft.rfft(scheme.weights(forcing.power, scheme.steps), size)[:, None]
     return scipy.fft.irfft(spectrum * scipy.fft.rfft(samples, size, axis=0), size, axis=0)[: scheme.steps]
@@ -51,7 +55,7 @@ def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
         lags = steps[:, None] + 1 - times / scheme.step
         for later, spline in enumerate(_SPLINES[m]):
             np.add.at(averages, steps + later, np.einsum("pq,pqk->pk", np.polyval(spline[::-1], lags), weighted))
-    return _filtered((scheme.cofactor**m).coef, averages[: scheme.steps])
+    return _filtered(np.polynomial.polynomial.polypow(scheme.cofactor, m), averages[: scheme.steps])
 
 
 def _filtered(taps: Array, samples: Array) -> Array:

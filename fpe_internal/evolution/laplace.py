@@ -46,10 +46,8 @@ def invert(system: SmallSystem, times: Array, tolerance: float) -> Trajectory:
     refuse_overflow(rate, times[-1])
     if (system.orders == 1).all() and all(f.power == 1 and f.signal is None for f in system.forcings) and not rate:
         rate = -max(0.0, system.least_decay())  # no branch cut: moving the line left keeps a decay's relative accuracy
-    shape = (len(times), *system.loads.shape[1:])
-    result = Trajectory(
-        times, *(np.zeros(shape) for _ in range(3)), np.zeros((len(times), len(system.loads))), np.zeros(len(times))
-    )
+    density, mobile, change = np.zeros((3, len(times), *system.loads.shape[1:]))
+    result = Trajectory(times, density, mobile, change, np.zeros((len(times), len(system.loads))), np.zeros(len(times)))
     windows = _windows(system, times)
     for index in range(max(own.max() for own in windows) + 1):
         _add_window(result, system, windows, index, rate, max(1e-13, min(1e-9, 1e-4 * tolerance)))

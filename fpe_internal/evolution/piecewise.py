@@ -82,7 +82,7 @@ def approximate(
         if floor is not None:
             resolved |= errors <= floor(left, right)[:, None]
         split = ~resolved.all(axis=1) & (right - left > np.maximum(1e-14 * right, 1e-150))
-        budget -= len(left) - split.sum()
+        budget -= int(np.count_nonzero(~split))
         split &= 2 * split.sum() <= budget
         done.append((left[~split], values[~split], errors[~split], sizes[~split]))
         middle = (left + right)[split] / 2

@@ -37,19 +37,19 @@ class Scheme:
         return _SLOPE_START[self.order]
 
     @cached_property
-    def cofactor(self) -> Polynomial:
-        """delta(s) / (1 - s), whose roots lie well outside the unit disc."""
-        return sum((Polynomial([1, -1]) ** j / (j + 1) for j in range(self.order)), Polynomial([0]))
+    def cofactor(self) -> Array:
+        """The coefficients of delta(s) / (1 - s), whose roots lie well outside the unit disc."""
+        return sum((Polynomial([1, -1]) ** j / (j + 1) for j in range(self.order)), Polynomial([0])).coef
 
     @cached_property
     def derivative(self) -> Array:
-        return np.convolve(self.cofactor.coef, [1, -1]) / self.step
+        return np.convolve(self.cofactor, [1, -1]) / self.step
 
     def weights(self, power: float, count: int) -> Array:
         """The first `count` weights of D^power."""
         k = np.arange(count - 1)
         binomial = np.cumprod(np.r_[1, (k - power) / (k + 1)])
-        return np.convolve(binomial, _series_power(self.cofactor.coef, power))[:count] / self.step**power
+        return np.convolve(binomial, _series_power(self.cofactor, power))[:count] / self.step**power
 
 
 def _series_power(polynomial: Array, power: float) -> Array:

@@ -76,7 +76,8 @@ def load(directory: Path, space: Space) -> Saved | None:
 
 def _write(path: Path, arrays: dict[str, Any]) -> None:
     with atomic(path) as file:
-        np.savez(file, **{name: np.ascontiguousarray(array) for name, array in arrays.items()})
+        rowwise: dict[str, Any] = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+        np.savez(file, **rowwise)
 
 
 def _rows(part: Path, name: str) -> Iterator[Array]:
@@ -92,11 +93,11 @@ def _sources(generation: Path, boxes: list[Any], space: Space) -> list[tuple[Pat
     """For each part that holds some of this rank's unknowns: their places here, and there."""
     points, reach = (
         space.coordinates[: space.size],
-        _SAME_POINT * max(space.diameter, abs(np.array(space.bounds)).max()),
+        _SAME_POINT * max(space.diameter, float(abs(np.array(space.bounds)).max())),
     )
     sources, found = [], np.zeros(space.size, int)
     for rank, box in enumerate(boxes):
-        inside = np.flatnonzero(box and ((points >= box[0] - reach) & (points <= box[1] + reach)).all(axis=1))
+        inside = np.flatnonzero(box and ((points + reach >= box[0]) & (points - reach <= box[1])).all(axis=1))
         if len(inside):
             with np.load(part := generation / f"part{rank}.npz") as file:
                 theirs = file["points"]

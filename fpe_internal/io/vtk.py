@@ -28,7 +28,7 @@ class FieldWriter:
         topology, self._types, _ = dolfinx.plot.vtk_mesh(space.functions, np.arange(min(1, space.cell_count)))
         order = [list(space.cell_dofs[0]).index(dof) for dof in topology[1:]]
         self._order = order or list(range(corners))
-        self._ranks = np.flatnonzero(space.comm.allgather(space.cell_count))
+        self._ranks = np.flatnonzero(space.comm.allgather(space.cell_count)).tolist()
 
     def write(self, index: int, nodal: Callable[[int], Array]) -> None:
         space = self._space

@@ -134,7 +134,11 @@ def _given_steps(
 
     def state() -> Saved:
         bases = [] if whole_mesh else list(dict.fromkeys(request.reduction.bases(request.system)))
-        facts = {"taken": stepper.taken, "whole_mesh": whole_mesh, "compression": stepper.compression}
+        facts: dict[str, object] = {
+            "taken": stepper.taken,
+            "whole_mesh": whole_mesh,
+            "compression": stepper.compression,
+        }
         facts |= {"bases": [basis.size for basis in bases], "error": route.error, "cautions": route.cautions}
         if whole_mesh:
             return Saved(facts, {}, stepper.arrays())

@@ -8,9 +8,11 @@ from typing import Any
 
 from fpe_internal.errors import InputError, unknown
 
+_LARGEST: Any = sys.float_info.max  # compared, not converted: a huge integer has no float
+
 
 def number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= sys.float_info.max:
+    if isinstance(value, bool) or not (isinstance(value, Real) and value <= _LARGEST and -value <= _LARGEST):
         raise InputError(f"{name} must be a finite number, not {_shown(value)}")
     return float(value)
 
@@ -30,7 +32,7 @@ def whole(value: Any, name: str, least: int, most: float = math.inf) -> int:
 
 def listed(value: Any) -> list[Any]:
     """The items of a list, tuple or array; anything else is a list of one."""
-    if isinstance(value, Iterable) and not isinstance(value, str | Mapping) and getattr(value, "ndim", 1):
+    if isinstance(value, Iterable) and not isinstance(value, str | Mapping) and getattr(value, "ndim", None) != 0:
         return list(value)
     return [value]
 

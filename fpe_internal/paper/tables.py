@@ -67,7 +67,7 @@ def recomputed(table: int) -> tuple[list[Entry], list[str]]:
 
 
 def comparison(entries: list[Entry], cautions: list[str]) -> Table:
-    rows, apart = [], {}
+    rows, apart = [], []
     for (alpha1, alpha2, state), group in itertools.groupby(entries, key=lambda entry: entry[1:4]):
         row = list(group)
         rate = math.log(row[-2].computed / row[-1].computed) / abs(math.log(row[-1].value / row[-2].value))
@@ -75,8 +75,12 @@ def comparison(entries: list[Entry], cautions: list[str]) -> Table:
         rows.append([f"({alpha1}, {alpha2})", state, "printed", *(f"{e.l2_error:.3e}" for e in row), "", ""])
         rows.append(["", "", "ours", *(f"{e.computed:.3e}" for e in row), f"{rate:.2f}", f"{worst:+.2%}"])
         if abs(worst) > AGREEMENT:
-            apart[f"({alpha1}, {alpha2})"] = None
-    verdict = f"Does not match in value for orders {', '.join(apart)}." if apart else f"Agrees within {AGREEMENT:.1%}."
+            apart.append(f"({alpha1}, {alpha2})")
+    verdict = (
+        f"Does not match in value for orders {', '.join(dict.fromkeys(apart))}."
+        if apart
+        else f"Agrees within {AGREEMENT:.1%}."
+    )
     header = ["orders", "state", row[0].varied, *(f"{entry.value:g}" for entry in row), "last rate", "worst"]
     return Table(f"Table {entries[0].table}", header, rows, [verdict, *(f"warning: {c}" for c in cautions)])
 

@@ -118,7 +118,7 @@ def _jacobian(objective: Objective, point: Array, step: float, residuals: Array,
     """By differences that stay within the bounds, and on the side where the model can be solved."""
     columns = []
     for axis in np.eye(len(point)):
-        slopes = []
+        slopes: list[Array] = []
         for signed in (step, -step):
             if 0 <= point @ axis + signed <= 1 and (central or not slopes):
                 slope = (objective(point + signed * axis) - residuals) / signed
@@ -138,7 +138,7 @@ def _ordinary(objective: Objective, best: Minimum, starts: int) -> Comparison:
         objective.case = dataclasses.replace(case.updated(objective.values(inside)), solver=case.solver)
         objective.scales = {name: scales[name] for name in names[acts]}
         if acts.any():
-            found, _ = _search(objective, [inside[acts], *_spread(min(starts, 3) - 1, acts.sum())])
+            found, _ = _search(objective, [inside[acts], *_spread(min(starts, 3) - 1, len(objective.scales))])
         else:
             found = Minimum(float(np.sum(objective(inside[acts]) ** 2)), inside[acts])
         return Comparison(objective.values(found.point), found.rss, statistics.aic(objective, found.rss))

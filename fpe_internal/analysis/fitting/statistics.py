@@ -100,7 +100,7 @@ def _parameter_cautions(estimates: dict[str, Estimate], correlations: dict[str, 
             )
     for a, b in itertools.combinations(estimates, 2):
         if abs(correlations[a][b]) > _CORRELATED:
-            yield f"{a} and {b} are correlated at {correlations[a][b]:.4f}: the data fix little but a combination of them"
+            yield f"{a} and {b} are correlated at {correlations[a][b]:.4f}: the data fix only a combination of them"
 
 
 def _order_cautions(
