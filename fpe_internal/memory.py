@@ -1,5 +1,6 @@
 """How much memory there is, so that a run that cannot fit is refused before it starts."""
 
+import re
 import resource
 from pathlib import Path
 
@@ -23,7 +24,10 @@ def free_bytes(comm: MPI.Comm) -> float:
 
 def peak_bytes(comm: MPI.Comm) -> int:
     """Peak resident memory, summed over the ranks."""
-    return comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    # getrusage counts the peak of the process that started this one, so it serves only where there is no /proc.
+    status = Path("/proc/self/status")
+    found = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return comm.allreduce(int(found[1]) * 1024 if found else resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def readable(size: float) -> str:

@@ -112,9 +112,8 @@ class Workspace:
     def close(self) -> None:
         self.space.close()
 
-    @property
-    def basis_vectors(self) -> int:
-        return self._reduction.size
+    def forget_basis(self) -> None:
+        self._reduction = Reduction(self.space)
 
     def prepare(self, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables, list[str]]:
         """All that can find fault with the input, and the cautions that it gives."""
@@ -128,6 +127,7 @@ class Workspace:
     def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
         space, solves, iterations = self.space, self.space.solves, self.space.iterations
         with one_thread_per_rank(), _overflow_as_error():
+            space.factorisations.next_problem()
             with progress.phase("assembly"):
                 system, observables, cautions = self.prepare(problem, time, solver)
             with recorder.recording(space, problem, observables.columns):

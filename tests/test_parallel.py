@@ -94,7 +94,8 @@ def test_multigrid_agrees_with_a_factorisation(tmp_path, steps):
     cube = "mesh.shape=box", "mesh.cells=12", "solver.steps=8", "solver.tolerance=1e-9", *steps
     direct = run(EXAMPLE_5, tmp_path / "direct", 1, *cube)
     iterative = run(EXAMPLE_5, tmp_path / "iterative", 2, *cube, "solver.petsc.pc_type=gamg")
-    assert json.loads((tmp_path / "iterative/summary.json").read_text())["linear_solver"] == "iterative"
+    summary = json.loads((tmp_path / "iterative/summary.json").read_text())
+    assert (summary["linear_solver"], summary["warnings"]) == ("iterative", [])
     assert iterative["norm.1"] == pytest.approx(direct["norm.1"], rel=1e-9)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.growth import growth_rate
-from fpe_internal.evolution.small_systems import SmallSystem
+from fpe_internal.evolution.small_systems import ModalSystem, SmallSystem
 from fpe_internal.evolution.system import Forcing
 from fpe_internal.space.mesh_system import MeshSystem
 from fpe_internal.space.reduction import Band, Reduction
@@ -66,7 +66,7 @@ def settle(
     while True:
         # Early solves shape the whole basis; later ones add corrections that need only a few digits.
         accuracy = float(np.clip(tolerance / max(min([1, *changes]), tolerance) / 30, 1e-10, 1e-4))
-        added = _enrich(reduction, system, band, accuracy, _growth(changes, tolerance) if changes else 1)
+        added = _enrich(reduction, system, band, accuracy, _growth(model, changes, tolerance) if changes else 1)
         on_growth(added)
         earlier, earlier_noise, earlier_model, model = density, noise, model, reduction.project(system)
         density, noise = probe(model)
@@ -108,16 +108,19 @@ def _enrich(reduction: Reduction, system: MeshSystem, band: Band, accuracy: floa
     return added
 
 
-def _growth(changes: list[float], tolerance: float) -> float:
-    """The factor by which to grow before the next check: larger while the goal is far and progress is slow."""
-    if len(changes) < 2 or changes[-1] < changes[-2] / 10:
-        return 1.1
+def _growth(model: SmallSystem, changes: list[float], tolerance: float) -> float:
+    """The factor by which to grow before the next check: larger where checks are dear and the goal is far."""
+    cheap = isinstance(model, ModalSystem) and model.loads.size < 400 and changes[-1] < 0.01
+    if cheap or len(changes) < 2 or changes[-1] < changes[-2] / 10:
+        return 1.08
     return 1.2 if changes[-1] < 300 * tolerance else 1.5
 
 
 def _tail_factor(changes: list[float]) -> float:
     """The sum of all later changes over the last one, if they go on falling as they have, but at least 2."""
-    if len(changes) < 3 or not changes[-3] or not math.isfinite(changes[-3]):
+    if len(changes) < 3 or not all(0 < change < math.inf for change in changes[-3:]):
         return 2.0
+    # Convergence comes in fits, and one small change after slow progress is luck.
+    luck = max(1.0, min(1.0, changes[-2] / changes[-3]) * changes[-2] / changes[-1] / 2)
     rate = min(0.9, math.sqrt(changes[-1] / changes[-3]))
-    return max(2.0, 2 * rate / (1 - rate))
+    return luck * max(2.0, 2 * rate / (1 - rate))

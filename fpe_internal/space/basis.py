@@ -5,6 +5,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.evolution.system import Forcing
+from fpe_internal.parallel import reduced
 from fpe_internal.space.elements import Space
 from fpe_internal.space.operators import Operator
 
@@ -16,6 +18,7 @@ class Basis:
         self._space, self.with_constant = space, with_constant
         self._rows, self.size = np.empty((64, space.size)), 0  # rows take memory only once they are written
         self._projections: WeakKeyDictionary[Operator, dict[Basis, Array]] = WeakKeyDictionary()
+        self._loads: WeakKeyDictionary[Forcing, Array] = WeakKeyDictionary()
         if with_constant:
             self.append(np.full((1, space.size), space.volume**-0.5))
 
@@ -49,6 +52,16 @@ class Basis:
     def truncate(self, size: int) -> None:
         self.size = size
         self._projections.clear()
+        self._loads.clear()
+
+    def tested(self, forcing: Forcing, states: list[bool]) -> Array:
+        """The loads on `states` against each row, as [load, state, row]."""
+        known = self._loads.get(forcing, np.empty((len(forcing.vectors), sum(states), 0)))
+        if known.shape[-1] < self.size:
+            new = self.rows[known.shape[-1] :].T
+            local = np.stack([forcing.vectors[:, state] @ new for state in np.flatnonzero(states)], axis=1)
+            known = self._loads[forcing] = np.concatenate([known, reduced(self._space.comm, local)], axis=-1)
+        return known
 
     def projected(self, operator: Operator, trial: "Basis") -> Array:
         """rows @ operator @ trial.rows.T. Only the part that is new since the last call costs mesh work."""

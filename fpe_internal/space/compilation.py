@@ -1,6 +1,7 @@
 """Compiling forms so that a process killed on the way does not break the next one."""
 
 import fcntl
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -53,7 +54,7 @@ def _lock_and_clean(cache: Path, stack: ExitStack) -> None:
         raise ComputationError(f"cannot write compiled forms to {cache}: {error}; set XDG_CACHE_HOME") from None
     with suppress(OSError):  # some cluster file systems have no locks
         fcntl.flock(lock, fcntl.LOCK_EX)
-        names = {path.name for path in cache.iterdir()}
+        names = set(os.listdir(cache))
         for name in names:
             if name.endswith(".c") and f"{name}.cached" not in names:
                 (cache / name).unlink()

@@ -38,7 +38,7 @@ class Space:
         self.cell_nodes = self.mesh.geometry.dofmaps[0][: self.cell_count]
         self.cell_dofs = self.functions.dofmap.list[: self.cell_count]
         self.trial, self.test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        self.store = Store()
+        self.store, self.factorisations = Store(), Store()  # the latter ages only with problems that are solved
         self.solves = self.iterations = 0
         self._checksum = zlib.crc32(self.mesh.geometry.x)
         self._ghosted = la.vector(layout)
@@ -133,4 +133,5 @@ class Space:
         return not anywhere(self.comm, zlib.crc32(self.mesh.geometry.x) != self._checksum)
 
     def close(self) -> None:
+        self.factorisations.destroy()
         self.store.destroy()

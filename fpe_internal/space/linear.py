@@ -145,14 +145,14 @@ class LinearSolver:
     def _configured(self) -> Iterator[None]:
         """PETSc reads options until the first solve is over, from a database that is global and must not fill up."""
         options, self._pending = self._pending or {}, None
-        database = PETSc.Options(self._ksp.getOptionsPrefix()) if options else {}
+        database, prefix = PETSc.Options(), self._ksp.getOptionsPrefix()
         try:
             for key, value in options.items():
-                database[key] = value
+                database[prefix + key] = value
             if options:
                 self._ksp.setFromOptions()
             yield
-            self.unused += [key for key in options if key in self._user and not database.used(key)]  # type: ignore[union-attr]
+            self.unused += [key for key in options if key in self._user and not database.used(prefix + key)]
         except PETSc.Error as error:
             detail = next((line.split("] ", 1)[-1] for line in reversed(str(error).splitlines()) if line.strip()), "")
             if options and self._user:
@@ -160,4 +160,4 @@ class LinearSolver:
             raise ComputationError(f"PETSc failed in a linear solve: {detail}") from error
         finally:
             for key in options:
-                del database[key]
+                del database[prefix + key]

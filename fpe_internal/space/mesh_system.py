@@ -141,7 +141,9 @@ class MeshSystem:
         """For the terms of `transport` plus shift x B."""
 
         key = ("solver", transport, shift, *self.petsc.items())
-        return self._noted(self.space.store.get(key, lambda: self._scalar(transport, shift, solves), lifetime=1))
+        return self._noted(
+            self.space.factorisations.get(key, lambda: self._scalar(transport, shift, solves), lifetime=1)
+        )
 
     def release_step_solvers(self) -> None:
         """Free the factorisations of earlier step lengths."""

@@ -58,7 +58,7 @@ class Reduction:
     def project(self, system: MeshSystem) -> SmallSystem:
         bases = self.bases(system)
         size = max(1, *(basis.size for basis in bases))
-        forcings = [Forcing(restrict(self._space, bases, f.vectors), f.power, f.signal) for f in system.forcings]
+        forcings = [_tested(bases, forcing, size) for forcing in system.forcings]
         shared = (system.orders, forcings, system.may_grow)
         if system.shared_transport is not None or not any(basis.size for basis in bases):
             operator = np.zeros((size, size))
@@ -97,13 +97,13 @@ class Reduction:
         """Shifts that cover the range of z^alpha / K, as switching modifies it, within the operator's spectrum."""
         space, states = self._space, [i for i, transport in enumerate(system.transports) if transport == family]
         wanted = []
-        for z in (8 * band.low, 8 * band.high):
+        for z in (3 * band.low, 8 * band.high):
             coupling = np.diag(z**system.orders + 1e-12 * abs(np.diag(system.typical_rates))) - system.typical_rates
             wanted += list(1 / np.diag(np.linalg.inv(coupling))[states] / system.scales[states])
             if np.count_nonzero(system.scales) > 1:
                 wanted += list(np.diag(coupling)[states] / system.scales[states])
         diagonal = abs(sum(weight * operator.diagonal for operator, weight in family.terms)) / space.mass.diagonal
-        least = max(20 / space.diameter**2, 8 * family.speed / space.diameter)
+        least = max(10 / space.diameter**2, 8 * family.speed / space.diameter)
         most = max(least, space.comm.allreduce(diagonal.max(initial=0), MPI.MAX))
         low, high = np.log(np.clip([min(wanted), max(wanted)], least, most))
         count = max(1, math.ceil((high - low) / math.log(_SHIFT_RATIO)))
@@ -142,10 +142,12 @@ class Reduction:
         for forcing in system.forcings:
             own, weights = weights[:, : len(forcing.vectors)], weights[:, len(forcing.vectors) :]
             parts.append(np.tensordot(own, forcing.vectors, 2))
-        for term, coupling in system.couplings.items():
-            factors = state_weights @ coupling + (state_weights * clocks if term is space.mass else 0)
-            if factors.any():
-                parts.append(-term(_combined(bases, np.einsum("dzs,dzsu->dsu", factors, mixed).real, space.size)))
+        factors = {term: state_weights @ coupling for term, coupling in system.couplings.items()}
+        factors[space.mass] += state_weights * clocks
+        terms = [term for term in factors if factors[term].any()]
+        coefficients = np.einsum("tdzs,dzsu->tdsu", [factors[term] for term in terms], mixed).real
+        vectors = _combined(bases, np.concatenate(coefficients), space.size).reshape(len(terms), count, space.size)
+        parts += [-term(own) for term, own in zip(terms, vectors, strict=True)]
         residuals = sum(parts[1:], parts[0]) * (1 if family.free is None else family.free)
         noise = 1e-13 * np.sqrt(reduced(space.comm, sum(np.vdot(part, part) for part in parts)))
         return principal(space.inner(residuals, residuals), float(noise)) @ residuals
@@ -161,6 +163,14 @@ def restrict(space: Space, bases: list[Basis], vectors: Array) -> Array:
         if vectors[..., state, :].any():
             local[..., state, : basis.size] = vectors[..., state, :] @ basis.rows.T
     return reduced(space.comm, local)
+
+
+def _tested(bases: list[Basis], forcing: Forcing, size: int) -> Forcing:
+    vectors = np.zeros((len(forcing.vectors), len(bases), size))
+    for basis in dict.fromkeys(bases):
+        states = [other is basis for other in bases]
+        vectors[:, states, : basis.size] = basis.tested(forcing, states)
+    return Forcing(vectors, forcing.power, forcing.signal)
 
 
 def _combined(bases: list[Basis], coefficients: Array, size: int) -> Array:

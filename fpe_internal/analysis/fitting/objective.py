@@ -76,16 +76,15 @@ class Objective:
             residuals = np.full(sum(len(curve.times) for curve in self.data.curves), np.nan)
         return communicator(self.case).bcast(residuals)
 
-    def confirm(self, point: Array) -> bool:
-        """Bring the basis up to the tolerance at `point`, and say whether it was there already."""
-        before = self._workspace.basis_vectors if self._workspace else 0
+    def confirm(self, point: Array) -> None:
+        """Bring the basis up to the tolerance at `point`."""
         self._solve(self._posed(point)[1])
-        return not self._reusable or bool(self._workspace and self._workspace.basis_vectors == before)
 
     def fresh(self, point: Array) -> tuple[Solution, list[Array]]:
-        """A solve that owes nothing to the search, and the curves that it gives."""
+        """A solve on a basis that owes nothing to the search, and the curves that it gives."""
         case, problem = self._posed(point)
-        self.close()
+        if self._workspace:
+            self._workspace.forget_basis()
         solution = self._solve(problem)
         return solution, self.data.modelled(solution.observables, case.parameters)
 
