@@ -34,8 +34,11 @@ def figures(options: argparse.Namespace) -> Iterator[Figure]:
     small, medium, large, flat = (8, 10, 18, 16) if options.quick else (74, 100, 160, 256)
     isolated(example5.solve, cells=4, dimension=3)  # compiles the forms
     runs = {}
-    for cells, ranks, repeats in ((medium, 1, 3), (medium, 2, 3), (small, 1, 1), (large, 1, 1)):
-        run = runs[cells, ranks] = isolated(example5.solve, ranks, repeats, cells=cells, dimension=3, tolerance=1e-8)
+    # In turns, and the best of each, so that a slow spell of the machine does not fall on one side of a ratio.
+    for cells, ranks in [(medium, 1), (medium, 2)] * 3 + [(small, 1), (large, 1), (small, 1)]:
+        run = isolated(example5.solve, ranks, cells=cells, dimension=3, tolerance=1e-8)
+        runs[cells, ranks] = min(runs.get((cells, ranks), run), run, key=lambda run: run["wall"])
+    for (cells, ranks), run in runs.items():
         estimate = estimated_bytes(6 * cells**3, 3, 1, 2, fpe.Solver(), ranks) / 1e9
         detail = (
             f"{run['wall']:.3g} s, {run['solves']} solves, {run['iterations']} iterations; estimated {estimate:.3g}"

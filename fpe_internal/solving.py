@@ -1,37 +1,20 @@
-"""Choosing a method, running it, and collecting a Solution."""
+"""The ways in: one solve, or a sweep of them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
-import numpy as np
-
-from fpe_internal import memory
-from fpe_internal.analysis.observables import Observables
-from fpe_internal.analysis.passage import first_passage
 from fpe_internal.arrays import Array
-from fpe_internal.errors import AccuracyWarning, ComputationError, InputError
-from fpe_internal.evolution.growth import refuse_overflow
+from fpe_internal.errors import AccuracyWarning, InputError
 from fpe_internal.methods.budget import require_room
-from fpe_internal.methods.route import Checkpoints, Request, Route
-from fpe_internal.methods.stepping import history_bytes, stepping_route
-from fpe_internal.methods.transform import Inversion, laplace_route
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
-from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
-from fpe_internal.space.adaptation import band_of, mesh_growth_rate
-from fpe_internal.space.assembly import assemble, peclet_cautions
-from fpe_internal.space.elements import Space
-from fpe_internal.space.frames import MeshFrame, ReducedFrame
-from fpe_internal.space.mesh_system import MeshSystem
-from fpe_internal.space.reduction import Reduction
+from fpe_internal.workspace import Recorder, Workspace
 
 type Times = Time | Sequence[float] | Array | float
-type Nodal = Callable[[int], Array]
 
 
 def solve(problem: Problem, times: Times, method: Solver | None = None, *, progress: bool = False) -> Solution:
@@ -74,189 +57,3 @@ class Sweep:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-class Recorder:
-    """Takes the outputs as they come. This one keeps them in memory."""
-
-    checkpoints: Checkpoints | None = None
-
-    def __init__(self) -> None:
-        self.rows: list[Array] = []
-        self._fields: list[Nodal] = []
-
-    def recording(self, space: Space, problem: Problem, columns: Sequence[str]) -> AbstractContextManager[object]:
-        """Entered once the input has proved good. A resumed run has its earlier `rows` from then on."""
-        return nullcontext()
-
-    def add(self, row: Array, nodal: Nodal) -> None:
-        self.rows.append(row)
-        self._fields.append(nodal)
-
-    def nodal(self, index: int, state: int) -> Array:
-        return self._fields[index](state)
-
-
-class Workspace:
-    """A mesh's finite element space and reduction, with their PETSc objects."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.space = Space(problem.domain, problem.degree)
-        self._reduction = Reduction(self.space)
-
-    def serves(self, problem: Problem) -> bool:
-        own, other = self.space.domain, problem.domain
-        same = own is other or (own.mesh is other.mesh and not (other.boundaries or other.regions))
-        return same and self.space.degree == problem.degree and self.space.unmoved()
-
-    def close(self) -> None:
-        self.space.close()
-
-    def forget_basis(self) -> None:
-        self._reduction = Reduction(self.space)
-
-    def prepare(self, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables, list[str]]:
-        """All that can find fault with the input, and the cautions that it gives."""
-        history_bytes(self.space, problem, time, solver)
-        system = assemble(self.space, problem, time, solver)
-        observables = Observables(problem, system)
-        for signal in (forcing.signal for forcing in system.forcings if forcing.signal):
-            signal.resolve()
-        return system, observables, [*system.cautions, *peclet_cautions(self.space, problem)]
-
-    def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
-        space, solves, iterations = self.space, self.space.solves, self.space.iterations
-        with one_thread_per_rank(), _overflow_as_error():
-            space.factorisations.next_problem()
-            with progress.phase("assembly"):
-                system, observables, cautions = self.prepare(problem, time, solver)
-            with recorder.recording(space, problem, observables.columns):
-                route = _choose(self._request(system, time, solver, progress, recorder.checkpoints))
-                _record(route, system, observables, time, progress, recorder)
-            passage = None
-            if levels := problem.observe.quantiles:
-                with progress.phase("first passage"):
-                    passage = first_passage(self._reduction, system, levels, time.horizon, solver.tolerance)
-        error, solver_cautions = _linear_solver_report(system, route, solver)
-        sizes = {
-            "unknowns": space.global_size * len(problem.states),
-            "solves": space.solves - solves,
-            "iterations": space.iterations - iterations,
-        }
-        return Solution(
-            problem,
-            time.values,
-            dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True)),
-            route.method,
-            route.reason,
-            route.error + system.data_error + error,
-            tuple(dict.fromkeys([*cautions, *route.cautions, *solver_cautions])),
-            {
-                **sizes,
-                **route.statistics,
-                "seconds": dict(progress.seconds),
-                "peak_bytes": memory.peak_bytes(space.comm),
-            },
-            passage,
-            _functions=space.functions,
-            _nodal=recorder.nodal,
-        )
-
-    def on_present_basis(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> dict[str, Array]:
-        """The observables by the Laplace method, with the basis as it is and no check of it: for a fit's inner loop."""
-        system, times = assemble(self.space, problem, time, solver), time.values[time.values > 0]
-        observables = Observables(problem, system)
-        read = observables.reader(
-            ReducedFrame(system, self._reduction, band_of(system, times)), with_fluxes=with_fluxes
-        )
-        rows = [observables.initial()[0]] if time.values[0] == 0 else []
-        rows += map(read, Inversion(times, solver.tolerance).snapshots(self._reduction.project(system), times))
-        return dict(zip(observables.columns, np.array(rows).T, strict=True))
-
-    def _request(
-        self, system: MeshSystem, time: Time, solver: Solver, progress: Progress, checkpoints: Checkpoints | None
-    ) -> Request:
-        times, step = time.values[time.values > 0], time.horizon / solver.steps if solver.steps else 0.0
-        band = band_of(system, times, step)
-        with progress.phase("reduction"):
-            growth = mesh_growth_rate(system, band)
-        if growth * step < 1:  # longer steps do not see the growth, and run with a warning
-            refuse_overflow(growth, times[-1])
-        return Request(system, self._reduction, band, times, time.horizon, growth, solver, progress, checkpoints)
-
-
-def _choose(request: Request) -> Route:
-    solver = request.solver
-    stepped = {
-        "it was asked for": solver.method == "cq",
-        "steps were given": solver.steps,
-        'reduction = "none" was given': solver.reduction == "none",
-    }
-    if request.system.sampled and solver.reduction != "none":
-        reason = "a source or inflow is no short sum of shapes times signals, so it is assembled at every step"
-        if solver.method == "laplace":
-            raise InputError(f'solver.method: {reason}, which laplace cannot do; use "auto", or smooth the data')
-        return stepping_route(request, reason, whole_mesh=True)
-    if reason := next((reason for reason, holds in stepped.items() if holds), ""):
-        return stepping_route(request, reason, whole_mesh=solver.reduction == "none")
-    asked = solver.method == "laplace"
-    route, settled = laplace_route(request, "it was asked for" if asked else "it needs no steps, and none were given")
-    if settled.full and not asked:
-        return stepping_route(request, "the reduced model did not converge at any size that pays", whole_mesh=True)
-    return route
-
-
-def _record(
-    route: Route, system: MeshSystem, observables: Observables, time: Time, progress: Progress, recorder: Recorder
-) -> None:
-    starts_at_zero = int(time.values[0] == 0)
-    with progress.phase("output"):
-        read = observables.reader(route.frame)
-        if starts_at_zero and not recorder.rows:
-            row, values = observables.initial()
-            recorder.add(row, values.__getitem__)
-    snapshots = route.snapshots(len(recorder.rows) - starts_at_zero)
-    with progress.bar("outputs", len(time.values), "times", len(recorder.rows)) as bar:
-        while True:
-            with progress.phase("evolution"):
-                snapshot = next(snapshots, None)
-            if snapshot is None:
-                return
-            with progress.phase("output"):
-                if not np.isfinite((row := read(snapshot))[: 2 + 2 * len(system.orders)]).all():
-                    raise FloatingPointError(f"the solution is not finite at t = {snapshot.t:g}")
-                recorder.add(row, _nodal(route.frame, system, snapshot.t, snapshot.density.copy()))
-            bar.update(route.method == "laplace")
-
-
-def _nodal(frame: MeshFrame, system: MeshSystem, t: float, density: Array) -> Nodal:
-    """Fields are rebuilt when they are asked for; a reduced one takes a few numbers until then."""
-    lifts, expand = system.lifts, frame.expansion()
-    return lambda state: (
-        expand(density, state) + sum(lift.values(t) @ lift.vectors for lift in lifts if lift.state == state)
-    )
-
-
-def _linear_solver_report(system: MeshSystem, route: Route, solver: Solver) -> tuple[float, list[str]]:
-    used = [linear for linear in system.solvers if linear.ran]
-    if used:
-        route.statistics["linear_solver"] = "direct" if used[-1].direct else "iterative"
-    unused = [key for key in solver.petsc if used and all(key in linear.unused for linear in used)]
-    cautions = [f"solver.petsc: PETSc did not use the option '{key}'; check its spelling" for key in unused]
-    # The reduction corrects for inexact solves; steps on the whole mesh do not.
-    whole_mesh = route.statistics.get("reduction") == "none"
-    residual = max((linear.worst_residual for linear in used), default=0.0) if whole_mesh else 0.0
-    if residual > solver.tolerance:
-        cautions.append(f"the tolerance was not met: the options in solver.petsc leave residuals of {residual:.1g}")
-    return float(residual), cautions
-
-
-@contextmanager
-def _overflow_as_error() -> Iterator[Any]:
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            yield
-    except (FloatingPointError, np.linalg.LinAlgError) as error:
-        raise ComputationError(
-            f"the computation broke down ({error}); check the sizes of the data and rates"
-        ) from error

@@ -1,6 +1,7 @@
 """Case files as people write them: each mistake gets one message, and each harmless variation works."""
 
 import contextlib
+import dataclasses
 import io
 import json
 
@@ -8,7 +9,7 @@ import pytest
 import pyvista
 from support import columns
 
-from fpe_internal import read_case
+from fpe_internal import InputError, read_case
 from fpe_internal.cli.main import main
 
 CASE = """
@@ -150,6 +151,14 @@ def test_columns_summary_and_set(tmp_path):
     changes = {"k": 1.5, "solver.steps": 10, "solver.reduction": "none"}
     assert list(observed["mass"]) == list(read_case(tmp_path / "case.toml", changes).solve().observables["mass"])
     assert "did you mean 'k'" in run(tmp_path, CASE, "--set", "kk=1")[1]
+
+
+def test_a_table_replaced_from_python_outlives_updates(tmp_path):
+    (tmp_path / "case.toml").write_text(CASE)
+    case = dataclasses.replace(read_case(tmp_path / "case.toml"), boundary={"default": "reflecting"})
+    assert case.updated({"k": 3}).updated({"time.end": 9}).solve().observables["mass"] == pytest.approx(0.5**3 / 3)
+    with pytest.raises(InputError, match="replaced from Python"):
+        case.updated({"boundary.xmax": "outflow"})
 
 
 def test_earlier_results_give_way_only_when_asked_and_only_to_new_ones(tmp_path):

@@ -189,6 +189,14 @@ def test_all_forms_of_data_give_one_answer():
     assert max(distance(solved(data), formula) for data in (lambda x: 1 + x[0], 1 + x[0], function)) < 1e-8
 
 
+def test_all_forms_of_a_drift_give_one_answer():
+    domain = grid(8, 8)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    drifts = ["y", -1], lambda x: (x[1], -1), ufl.as_vector([x[1], -1])
+    first, *others = (fpe.solve(fpe.Problem(domain, [fpe.State("a", 0.5, 1, 1, drift=v)]), [0.1]) for v in drifts)
+    assert max(distance(other, first) for other in others) < 1e-6
+
+
 def test_ritz_projection_interpolates_in_one_dimension():
     state = fpe.State("a", 0.5, initial="sin(pi * x)", projection="ritz")
     x, values = nodal(fpe.solve(fpe.Problem(grid(10), [state]), [0, 1]), 0)
@@ -245,6 +253,12 @@ def test_drift_too_strong_for_the_mesh_is_warned_of():
     problem = fpe.Problem(grid(10, 100), [fpe.State("a", 1, 0.01, initial=1, drift=[1, 0])])
     with pytest.warns(fpe.AccuracyWarning, match="Peclet number 5 > 1"):
         fpe.solve(problem, [0.1])
+
+
+@pytest.mark.parametrize(("initial", "message"), [("1 / x", "singular"), ("x > 2", "0 wherever it was sampled")])
+def test_data_that_the_mesh_cannot_hold_are_warned_of(initial, message):
+    with pytest.warns(fpe.AccuracyWarning, match=message):
+        fpe.solve(fpe.Problem(grid(10), [fpe.State("a", 0.5, initial=initial)]), [0.1])
 
 
 def test_three_states_agree_with_particles():

@@ -1,1 +1,1 @@
-"""What is made of solutions: observables, convergence studies, fits and particles."""
+"""What is made of one problem: observables, first passage and particles."""

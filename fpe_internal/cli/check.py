@@ -4,12 +4,12 @@ import argparse
 from contextlib import closing
 
 from fpe_internal import memory
-from fpe_internal.analysis.fitting.curves import measured_curves
 from fpe_internal.cli.arguments import add_case, case_of, say
 from fpe_internal.errors import located
 from fpe_internal.methods.budget import estimated_bytes, require_room
 from fpe_internal.methods.stepping import history_bytes
-from fpe_internal.solving import Workspace
+from fpe_internal.studies.fitting.curves import measured_curves
+from fpe_internal.workspace import Workspace
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -4,11 +4,11 @@ import argparse
 
 from mpi4py import MPI
 
-from fpe_internal.analysis.convergence import converge
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.errors import located
 from fpe_internal.io.files import write_csv, write_figure, write_text
 from fpe_internal.parallel import on_root
+from fpe_internal.studies.convergence import converge
 
 _FILES = ("convergence.csv", "convergence.tex", "convergence.png")
 

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from fpe_internal.analysis.fitting.result import FitResult
-from fpe_internal.analysis.fitting.search import fit
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.environment import versions
 from fpe_internal.errors import AccuracyWarning
 from fpe_internal.io.case import Case, described
 from fpe_internal.io.files import write_csv, write_figure, write_json
 from fpe_internal.parallel import on_root
+from fpe_internal.studies.fitting.result import FitResult
+from fpe_internal.studies.fitting.search import fit
 
 FORMAT = 1
 _FILES = ("fit.json", "fit.csv", "fit.png")

@@ -67,11 +67,22 @@ class Case:
     _comm: MPI.Comm = dataclasses.field(repr=False)
     # The mesh last built, shared with the cases derived from this one.
     _built: dict[Mesh, Domain] = dataclasses.field(repr=False)
+    # The tables as they were read, to tell which ones dataclasses.replace has put others in the place of.
+    _as_read: Mapping[str, Any] = dataclasses.field(repr=False)
 
     def updated(self, changes: Mapping[str, Any]) -> "Case":
-        """With other values for parameters ("k_off") or keys ("solver.steps"). An unchanged mesh is not built again."""
+        """With other values for parameters ("k_off") or keys ("solver.steps").
+
+        An unchanged mesh is not built again, and tables that were replaced from Python stay as they are.
+        """
+        replaced = {
+            name: getattr(self, name) for name, read in self._as_read.items() if getattr(self, name) is not read
+        }
         with located(str(self.path)):
-            return _interpret(self.path, _changed(self._tables, changes), self._comm, self._built)
+            for name in replaced.keys() & {"parameters", *(key.split(".")[0].lower() for key in changes)}:
+                raise InputError(f"{name} was replaced from Python, so updated cannot apply; replace it again instead")
+            case = _interpret(self.path, _changed(self._tables, changes), self._comm, self._built)
+        return dataclasses.replace(case, **replaced)
 
     def problem(self) -> Problem:
         with located(str(self.path)):
@@ -182,8 +193,7 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         return str(path.parent / Path(file.replace("\\", "/")).expanduser()) if isinstance(file, str) and file else file
 
     checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
-    return Case(
-        path,
+    interpreted: tuple[Any, ...] = (
         parameters,
         table("mesh", Mesh, "lower upper cells vertices size centre radius degree refine scale", file=beside),
         tuple(each("states", read.state).values()),
@@ -194,7 +204,6 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         table("observe", Observe, "probes msd_origin quantiles"),
         table("output", Output, "checkpoint_seconds"),
         table("fit", Fit, "vary starts rows", data=beside) if "fit" in tables else None,
-        tables,
-        comm,
-        built,
     )
+    as_read = dict(zip(_TABLES, interpreted, strict=True))
+    return Case(path, **as_read, _tables=tables, _comm=comm, _built=built, _as_read=as_read)

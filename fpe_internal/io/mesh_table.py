@@ -58,14 +58,15 @@ class Mesh:
     def __post_init__(self) -> None:
         if (self.shape is None) == (self.file is None):
             raise InputError(f"give either shape ({', '.join(_SHAPES)}) or file, and not both")
-        self._set(
+        checks.settle(
+            self,
             shape=None if self.shape is None else checks.keyword(self.shape, "shape", _SHAPES),
             degree=checks.whole(self.degree, "degree", 1, 2),
             refine=checks.whole(self.refine, "refine", 0, _MOST_REFINEMENTS),
             scale=checks.positive(self.scale, "scale"),
         )
         self._check_keys()
-        self._set(**{key: self._normalised(key) for key in _KEYS[self.shape]})
+        checks.settle(self, **{key: self._normalised(key) for key in _KEYS[self.shape]})
         self._source().check()
 
     def build(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -79,10 +80,6 @@ class Mesh:
     def dimension(self, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
         """The number of coordinates of a point. A file is read to find it."""
         return self._source().dimension(comm)
-
-    def _set(self, **values: object) -> None:
-        for key, value in values.items():
-            object.__setattr__(self, key, value)
 
     def _check_keys(self) -> None:
         own = _KEYS[self.shape]

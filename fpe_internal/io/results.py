@@ -30,8 +30,8 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
-from fpe_internal.solving import Nodal, Recorder, Workspace
 from fpe_internal.space.elements import Space
+from fpe_internal.workspace import Nodal, Recorder, Workspace
 
 FORMAT = 1
 SUMMARY, OBSERVABLES = "summary.json", "observables.csv"

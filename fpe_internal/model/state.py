@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
+from fpe_internal.model.formula import Formula
 
 SMALLEST_ORDER = 1e-3
 
@@ -75,4 +77,9 @@ class State:
 def _components(drift: Any) -> tuple[Data, ...] | None:
     if isinstance(drift, ufl.core.expr.Expr):
         return tuple(drift[axis] for axis in range(drift.ufl_shape[0])) if drift.ufl_shape else (drift,)
+    if callable(drift) and not isinstance(drift, Formula):
+        with np.errstate(all="ignore"):
+            rows = drift(np.ones((3, 5)))
+        if isinstance(rows, list | tuple) or np.ndim(rows) == 2:
+            return tuple(lambda x, axis=axis: drift(x)[axis] for axis in range(len(rows)))
     return None if drift is None else tuple(checks.listed(drift))

@@ -6,12 +6,12 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from fpe_internal.analysis import norms
-from fpe_internal.analysis.convergence import converge
 from fpe_internal.display import Table
 from fpe_internal.io.case import Case, read_case, required_time
 from fpe_internal.model.solver import CQ, Laplace
 from fpe_internal.solving import solve
+from fpe_internal.studies import norms
+from fpe_internal.studies.convergence import converge
 
 HERE = Path(__file__).parent
 AGREEMENT = 0.002

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from fpe_internal.analysis.fitting.result import FitResult
 from fpe_internal.plot.figures import VERBATIM, Picture, shortened
+from fpe_internal.studies.fitting.result import FitResult
 
 _MOST_IN_LEGEND = 6
 

@@ -3,8 +3,8 @@
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from fpe_internal.analysis.convergence import Study
 from fpe_internal.plot.figures import VERBATIM, panels, shortened
+from fpe_internal.studies.convergence import Study
 
 
 def study_figure(study: Study) -> Figure:

@@ -29,17 +29,18 @@ from fpe_internal.space.points import point_vector
 from fpe_internal.space.walls import Wall
 
 _ORIGIN = np.zeros((3, 1))
-_UNRESOLVED = 0.5
+# By dimension. Subdivision isolates a jump on a line entirely, but leaves a layer of rough pieces along a surface.
+_UNRESOLVED = {1: 1e-3, 2: 0.5, 3: 0.5}
 
 
 @dataclass(frozen=True)
 class _Support:
-    """Where data act: how a field there becomes a vector, and points at which to sample it."""
+    """Where data act: how a field there becomes a vector (of integrals, or of nodal values), and sample points."""
 
     key: Hashable
     load: Callable[[Field, float], Load]
     points: Callable[[], Array]
-    can_be_sampled: bool = True
+    integrates: bool = True
 
 
 def add_forcings(
@@ -72,9 +73,9 @@ def _in_cells(space: Space) -> _Support:
 def _vector(space: Space, support: _Support, shape: Field, name: str, cautions: list[str]) -> Array:
     with located(name):
         load = space.kept(("load", support.key), shape, lambda: support.load(shape, 0.0))
-    if not anywhere(space.comm, load.vector.any()):
+    if support.integrates and not anywhere(space.comm, load.vector.any()):
         cautions.append(f"{name} has a term that is 0 wherever it was sampled: outside the mesh, or too small for it")
-    elif load.unresolved > _UNRESOLVED:
+    elif load.unresolved > _UNRESOLVED[space.mesh.topology.dim]:
         cautions.append(f"{name} is singular or too fine for the mesh, so its integral is inexact; refine the mesh")
     return load.vector
 
@@ -168,7 +169,7 @@ class _Builder:
             self._system.jumps.append(self._jumps(field))
         if separated is None:
             assert not isinstance(field, Symbolic)
-            if support.can_be_sampled and self._solver.reduction == "none" and self._solver.bdf_order == 1:
+            if support.integrates and self._solver.reduction == "none" and self._solver.bdf_order == 1:
                 return None
             key = ("compressed", support.key, self._first, self._end, self._solver.tolerance)
             with located(name):

@@ -20,7 +20,7 @@ type Options = Mapping[str, str | float | bool]
 
 # Unknowns up to which a factorisation wins, by dimension, for tens of solves and for many hundreds.
 # benchmarks/solvers.py measures them.
-_DIRECT_UP_TO = {1: (np.inf, np.inf), 2: (2_000_000, 4_000_000), 3: (15_000, 60_000)}
+_DIRECT_UP_TO = {1: (np.inf, np.inf), 2: (2_000_000, 2_000_000), 3: (6_000, 20_000)}
 _MANY_SOLVES = 100
 _SMALL = 10_000
 _DIRECT = ("lu", "cholesky")

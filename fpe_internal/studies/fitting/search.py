@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from fpe_internal.analysis.fitting import statistics
-from fpe_internal.analysis.fitting.curves import measured_curves
-from fpe_internal.analysis.fitting.objective import Objective
-from fpe_internal.analysis.fitting.result import Comparison, FitResult
 from fpe_internal.arrays import Array
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
+from fpe_internal.studies.fitting import statistics
+from fpe_internal.studies.fitting.curves import measured_curves
+from fpe_internal.studies.fitting.objective import Objective
+from fpe_internal.studies.fitting.result import Comparison, FitResult
 
 _STEP, _WIDE_STEP = 1e-4, 1e-3
 _SAME_MINIMUM = 0.03
@@ -135,7 +135,7 @@ def _ordinary(objective: Objective, best: Minimum, starts: int) -> Comparison:
         inside = best.point.clip(0.01, 0.99)
         objective.confirm(inside)
         acts = _jacobian(objective, inside, _WIDE_STEP, objective(inside)).any(axis=0)
-        objective.case = dataclasses.replace(case.updated(objective.values(inside)), solver=case.solver)
+        objective.case = case.updated(objective.values(inside))
         objective.scales = {name: scales[name] for name in names[acts]}
         if acts.any():
             found, _ = _search(objective, [inside[acts], *_spread(min(starts, 3) - 1, len(objective.scales))])

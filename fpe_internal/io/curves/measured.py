@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from fpe_internal.errors import InputError, located, unknown
-from fpe_internal.io.columns import ColumnNotFound, find_columns, folded
-from fpe_internal.io.decimals import to_numbers
-from fpe_internal.io.rows import check_one_table, data_rows
-from fpe_internal.io.sheets import Sheet, read_sheets
+from fpe_internal.io.curves.columns import ColumnNotFound, find_columns, folded
+from fpe_internal.io.curves.decimals import to_numbers
+from fpe_internal.io.curves.rows import check_one_table, data_rows
+from fpe_internal.io.curves.sheets import Sheet, read_sheets
 from fpe_internal.model import checks
 
 

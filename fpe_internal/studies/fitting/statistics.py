@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from fpe_internal.analysis.fitting.objective import Objective, Scale
-from fpe_internal.analysis.fitting.result import Comparison, Estimate, FitResult, FittedCurve
 from fpe_internal.arrays import Array
 from fpe_internal.methods.route import ALMOST_NOTHING
 from fpe_internal.solution import Solution
+from fpe_internal.studies.fitting.objective import Objective, Scale
+from fpe_internal.studies.fitting.result import Comparison, Estimate, FitResult, FittedCurve
 
 _AT_BOUND = 1e-3
 _BLIND = 1e-6

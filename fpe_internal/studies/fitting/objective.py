@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fpe_internal.analysis.fitting.curves import Measurements
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
-from fpe_internal.solving import Recorder, Workspace
+from fpe_internal.studies.fitting.curves import Measurements
+from fpe_internal.workspace import Recorder, Workspace
 
 _LOGARITHMIC = 20.0
 
@@ -97,7 +97,7 @@ class Objective:
         case = self.case.updated(self.values(point))
         states = tuple(dataclasses.replace(state, alpha=1.0) for state in case.states) if self.ordinary else case.states
         observe = dataclasses.replace(case.observe, quantiles=())
-        case = dataclasses.replace(case, states=states, observe=observe, solver=self.case.solver)
+        case = dataclasses.replace(case, states=states, observe=observe)
         return case, case.problem()
 
     def _solve(self, problem: Problem) -> Solution:

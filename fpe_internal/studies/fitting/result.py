@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fpe_internal.analysis.fitting.curves import Curve
 from fpe_internal.arrays import Array
 from fpe_internal.display import Table, Tabular
 from fpe_internal.solution import Solution
+from fpe_internal.studies.fitting.curves import Curve
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from fpe_internal.analysis import norms
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import AccuracyWarning, InputError
 from fpe_internal.io.case import Case, required_time
 from fpe_internal.methods.budget import require_room
 from fpe_internal.model import checks
+from fpe_internal.model.observe import Observe
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
@@ -21,6 +21,7 @@ from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
 from fpe_internal.solving import Sweep, Times
 from fpe_internal.space.refinement import refined
+from fpe_internal.studies import norms
 
 _TOLERANCE = 1e-10
 _FIRST_STEPS = 16
@@ -150,7 +151,8 @@ def _in_space(subject: Case | Problem, solver: Solver, count: int) -> Iterator[t
     require_room(problem, solver, count - 1)
     for level in range(count):
         if level and isinstance(subject, Case):  # a case knows its shape, and puts new nodes on a curved boundary
-            problem = _plain(subject.updated({"mesh.refine": subject.mesh.refine + level}))
+            mesh = dataclasses.replace(subject.mesh, refine=subject.mesh.refine + level)
+            problem = _plain(dataclasses.replace(subject, mesh=mesh))
         elif level:
             problem = dataclasses.replace(problem, mesh=refined(problem.domain))
         yield problem, solver
@@ -163,7 +165,7 @@ def _in_time(subject: Case | Problem, solver: Solver, count: int) -> Iterator[tu
 
 def _plain(subject: Case | Problem) -> Problem:
     problem = subject.problem() if isinstance(subject, Case) else subject
-    return dataclasses.replace(problem, observe=type(problem.observe)())
+    return dataclasses.replace(problem, observe=Observe())
 
 
 def _resolution(solution: Solution, vary: str, time: Time) -> tuple[int, float]:

@@ -1,0 +1,72 @@
+"""The demos and every example in the manual run."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jupytext
+import nbclient
+import nbformat
+import pytest
+from support import ROOT, python
+
+DEMOS = sorted(path.stem for path in ROOT.glob("demos/*.py"))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# What a fragment of a case file leaves out.
+COMPLETIONS = {"[mesh]": '\nshape = "interval"\ncells = 8', "[states.": "free]\nalpha = 0.5", "[time]": "\nend = 1"}
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    for folder in ("demos", "meshes", "docs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    (tmp_path / "bootstrap.sh").symlink_to(shutil.which("true"))  # it made the environment that we run in
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_a_notebook_is_its_source_and_runs_to_a_picture(checkout, name):
+    notebook = nbformat.read(ROOT / f"demos/{name}.ipynb", 4)
+    assert [cell.source for cell in notebook.cells] == [
+        c.source for c in jupytext.read(ROOT / f"demos/{name}.py").cells
+    ]
+    nbclient.execute(notebook, cwd=checkout / "demos", timeout=300, kernel_name="python3")
+    shown = {kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
+    assert "image/png" in shown
+    assert "text/html" in shown or name == "escape_3d"
+
+
+def test_a_demo_runs_as_a_script(checkout):
+    result = python(checkout / "demos/first_steps.py")
+    assert result.returncode == 0, result.stderr
+    assert (checkout / "results/demos/first_steps.png").exists()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem)
+def test_examples_in_the_manual(checkout, page):
+    """A page's blocks run in order. A whole case file, named by its first line, is saved for those that follow."""
+    for language, text in BLOCK.findall(page.read_text()):
+        if language == "toml":
+            named = re.match(r"# (\S+\.toml)\n", text)
+            rest = "".join(f"\n{head}{body}" for head, body in COMPLETIONS.items() if not named and head not in text)
+            Path(name := named[1] if named else "fragment.toml").write_text(text + rest)
+            line = ["fpe", "check", name]
+        elif language == "sh":
+            line = ["sh", "-ec", re.sub(r"(?m)^\./check\.sh.*", "", text)]  # which is what runs this test
+        else:
+            line = [sys.executable, "-W", "error::UserWarning", "-c", text]
+        result = subprocess.run(line, capture_output=True, text=True, timeout=300)
+        assert result.returncode == 0, f"{text}\n{result.stderr}"
+
+
+def test_links_in_the_manual_lead_somewhere():
+    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
+    assert links
+    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
