@@ -28,6 +28,7 @@ class Progress:
             delay=_PATIENCE,
             mininterval=0.2 if sys.stderr.isatty() else 2,
             leave=False,
+            position=None if sys.stderr.isatty() else 0,  # stacked bars move the cursor
             disable=not self._shown,
         )
 

@@ -12,6 +12,7 @@ from fpe_internal.analysis.passage import FirstPassage
 from fpe_internal.arrays import Array
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import InputError, unknown
+from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
 
 _SHOWN_COLUMNS = 8
@@ -39,6 +40,7 @@ class Solution(Tabular):
         names = self.problem.names
         if state is not None and state not in names:
             raise unknown("state", state, names)
+        t = None if t is None else checks.number(t, "t")
         index = len(self.times) - 1 if t is None else int(np.argmin(abs(self.times - t)))
         if t is not None and not abs(self.times[index] - t) <= 1e-9 * abs(t):
             raise InputError(f"t = {t} is not an output time; the nearest is {self.times[index]:.12g}")
@@ -52,7 +54,7 @@ class Solution(Tabular):
         """Each state and the total at time `t`, as a matplotlib figure. Under MPI, rank 0 gets it."""
         from fpe_internal.plot.solutions import field_figure
 
-        return field_figure(self, t)
+        return field_figure(self, None if t is None else checks.number(t, "t"))
 
     def plot_observables(self) -> Any:
         from fpe_internal.plot.curves import observables_figure

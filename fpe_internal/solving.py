@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Self
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import AccuracyWarning, InputError
+from fpe_internal.errors import AccuracyWarning
 from fpe_internal.methods.budget import require_room
+from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
@@ -35,8 +36,8 @@ class Sweep:
     def solve(
         self, problem: Problem, times: Times, method: Solver | None = None, *, progress: bool = False
     ) -> Solution:
-        if not isinstance(method, Solver | None):
-            raise InputError(f"method must be Laplace(), CQ(steps=...) or Solver(...), not {method!r}")
+        checks.instance(problem, Problem, "problem", "a Problem (a case has .problem() and .solve())")
+        checks.instance(method, Solver | None, "method", "Laplace(), CQ(steps=...) or Solver(...)")
         if self._workspace is None or not self._workspace.serves(problem):
             self.close()
             require_room(problem, method or Solver())

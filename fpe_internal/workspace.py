@@ -22,11 +22,12 @@ from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
 from fpe_internal.space.adaptation import band_of
-from fpe_internal.space.assembly import assemble, peclet_cautions
+from fpe_internal.space.assembly import assemble
 from fpe_internal.space.elements import Space
 from fpe_internal.space.frames import MeshFrame, ReducedFrame
 from fpe_internal.space.mesh_system import MeshSystem
 from fpe_internal.space.reduction import Reduction
+from fpe_internal.space.resolution import mesh_cautions, release_times
 
 type Nodal = Callable[[int], Array]
 
@@ -77,7 +78,8 @@ class Workspace:
         observables = Observables(problem, system)
         for signal in (forcing.signal for forcing in system.forcings if forcing.signal):
             signal.resolve()
-        return system, observables, [*system.cautions, *peclet_cautions(self.space, problem)]
+        first = time.values[time.values > 0][0]
+        return system, observables, [*system.cautions, *mesh_cautions(system, problem, first)]
 
     def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
         space, solves, iterations = self.space, self.space.solves, self.space.iterations
@@ -93,7 +95,8 @@ class Workspace:
             passage = None
             if levels := problem.observe.quantiles:
                 with progress.phase("first passage"):
-                    passage = first_passage(self._reduction, system, levels, time.horizon, solver.tolerance)
+                    earliest = max((t for t in release_times(space, problem).values() if t < np.inf), default=0.0)
+                    passage = first_passage(self._reduction, system, levels, (earliest, time.horizon), solver.tolerance)
         error, solver_cautions = _linear_solver_report(system, route, solver)
         sizes = {
             "unknowns": space.global_size * len(problem.states),

@@ -84,6 +84,8 @@ def run(folder, text=CASE, *words, encoding="utf-8"):
         ("diffusivity = 0.5", "initial = { point = [2] }", ["states.bound.initial", "outside the mesh"]),
         ("[0.5]", "[1.001]", ["observe.probes.middle", "outside the mesh"]),
         ("probes = { middle = [0.5] }", 'regions = { r = "nucleus" }', ["observe.regions.r", "unknown name"]),
+        ("probes = { middle = [0.5] }", "regions = { r = 2020-01-01 }", ["regions.r", "formula in quotes"]),
+        ('shape = "interval"\ncells = 20', 'file = "~no-such-user/a.msh"', ["a.msh"]),
         ("output = 2", "output = [0.2]", ["time", "after end"]),
         ("output = 2", "output = 1000000000", ["time", "100,000"]),
         ("cells = 20", "cells = 2.5", ["mesh", "cells", "whole"]),
@@ -170,6 +172,15 @@ def test_earlier_results_give_way_only_when_asked_and_only_to_new_ones(tmp_path)
     assert (tmp_path / "out/observables.csv").read_bytes() == before
     assert run(tmp_path, CASE.replace("output = 2", "output = 1"), "--overwrite")[0] == 0
     assert sorted(path.name for path in (tmp_path / "out/fields").iterdir()) == ["00000.0.vtu", "00000.pvtu"]
+
+
+def test_particles_write_each_column_with_its_error(tmp_path):
+    run(tmp_path)
+    assert command("particles", tmp_path / "case.toml", "--count", "2e4", "--out", tmp_path / "walk")[0] == 0
+    solved, walked = (columns(tmp_path / name / "observables.csv") for name in ("out", "walk"))
+    assert list(walked)[:3] == ["t", "mass", "stderr.mass"]
+    assert (abs(walked["mass"] - solved["mass"]) < 4 * walked["stderr.mass"]).all()
+    assert command("particles", tmp_path / "case.toml", "--set", "states.free.source=1", "--out", tmp_path)[0] == 2
 
 
 def test_the_starter_case_is_valid_and_is_not_overwritten(tmp_path, capsys):

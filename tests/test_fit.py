@@ -111,6 +111,11 @@ def test_a_bound_and_what_the_data_cannot_determine_are_named(tmp_path, signal):
     assert "alpha sits on its lower bound" in repr(result)
 
 
+def test_data_in_other_units_are_said_to_be_missed(tmp_path, signal):
+    result = fpe.fit(case_with(tmp_path, 100 * signal, {"fit.compare": False, "fit.starts": 1}))
+    assert any("check its units" in warning for warning in result.warnings)
+
+
 def test_parameters_that_act_only_together_are_undetermined(tmp_path, signal):
     changes = {"fit.vary.unused": [0.1, 10], "states.a.diffusivity": "D * unused", "fit.compare": False}
     parameters = fpe.fit(case_with(tmp_path, signal, changes)).parameters

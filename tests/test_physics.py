@@ -261,6 +261,39 @@ def test_data_that_the_mesh_cannot_hold_are_warned_of(initial, message):
         fpe.solve(fpe.Problem(grid(10), [fpe.State("a", 0.5, initial=initial)]), [0.1])
 
 
+def released(point, diffusivity=1.0):
+    states = [fpe.State("a", 1, diffusivity, fpe.PointMass([point]))]
+    return fpe.solve(fpe.Problem(grid(40), states, observe=fpe.Observe(quantiles=[0.5])), [0.1])
+
+
+def test_a_release_that_the_mesh_does_not_resolve_is_reported():
+    with pytest.warns(fpe.AccuracyWarning, match=r"narrower than a cell before t = 3\.1e\+05"):
+        released(0.5, 1e-9)
+    with pytest.warns(fpe.AccuracyWarning, match="100% of the initial mass"):
+        assert math.isnan(released(0).first_passage.mean)
+    assert math.isnan(released(0.015).first_passage.quantiles[0.5])
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: fpe.Problem(grid(4), [fpe.State("a", 1)], {"a -> b": 1}), "must be a Switching"),
+        (lambda: fpe.solve("case.toml", [1]), "must be a Problem"),
+        (lambda: fpe.fit("case.toml"), "must be a Case"),
+        (lambda: fpe.Boundary("fixed", {}), "needs a value"),
+        (lambda: fpe.Time(20, 10.0), "a time or a count"),
+        (lambda: fpe.solve(example_5(4), [1]).plot("one"), "t must be a finite number"),
+        (
+            lambda: fpe.solve(fpe.Problem(grid(4), [fpe.State("a", 1, 1, lambda x: x[0] > 0 and 1)]), 1),
+            "a.initial.*where",
+        ),
+    ],
+)
+def test_mistakes_in_python(mistake, message):
+    with pytest.raises(fpe.InputError, match=message):
+        mistake()
+
+
 def test_three_states_agree_with_particles():
     states = [
         fpe.State("a", 0.5, 0.3, fpe.PointMass([0.4, 0.5])),

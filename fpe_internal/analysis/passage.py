@@ -34,17 +34,20 @@ class FirstPassage:
             when = "never" if t == math.inf else "sooner than the mesh resolves" if math.isnan(t) else f"by t = {t:.6g}"
             return f"{100 * level:g}% {when}"
 
-        mean = "infinite" if self.mean == math.inf else f"{self.mean:.6g}"
+        mean = "infinite" if self.mean == math.inf else "unresolved" if math.isnan(self.mean) else f"{self.mean:.6g}"
         return (
             f"Escaped: {', '.join(shown(*pair) for pair in self.quantiles.items())}. Mean first-passage time: {mean}."
         )
 
 
 def first_passage(
-    reduction: Reduction, system: MeshSystem, levels: Sequence[float], horizon: float, tolerance: float
+    reduction: Reduction, system: MeshSystem, levels: Sequence[float], span: tuple[float, float], tolerance: float
 ) -> FirstPassage:
-    """From the transform, whatever method gave the outputs, and so neither tied to them nor cut off at their end."""
-    space = system.space
+    """From the transform, whatever method gave the outputs, and so neither tied to them nor cut off at their end.
+
+    `span` holds the earliest time that the mesh resolves, and the time from which to search.
+    """
+    space, (earliest, horizon) = system.space, span
     initial = reduced(space.comm, system.forcings[0].vectors[0].sum(axis=1))
     visited = np.isfinite(shortest_path(csr_array(system.typical_rates.T != 0))[initial != 0]).any(axis=0)
     ordinary = bool((system.orders[visited] == 1).all())
@@ -66,11 +69,12 @@ def first_passage(
             return float(np.vdot(share, invert(model, np.exp([log_t]), tolerance).density))
 
         found = space.comm.bcast(np.array([_crossing(survival, 1 - level, math.log(horizon)) for level in wanted]))
-    mean = math.inf
+    mean = math.nan if ordinary and np.isnan(found[-1]) else math.inf
     if ordinary and np.isfinite(found[-1]):
         # The mean is the transform of the survival at z = 0, where particles that never leave give it a pole.
         near, nearer = (np.vdot(share, u).real for u in model.resolve(np.array([1e-9, 1e-11]) / found[-1], model.loads))
         mean = float(nearer) if abs(nearer - near) < 1e-4 * near else math.inf
+    found[found < earliest] = math.nan
     return FirstPassage(dict(zip(levels, map(float, found), strict=False)), mean)
 
 

@@ -12,6 +12,7 @@ from fpe_internal.errors import located
 from fpe_internal.io.case import described, required_time
 from fpe_internal.io.files import write_columns, write_json
 from fpe_internal.io.results import FORMAT, OBSERVABLES, SUMMARY
+from fpe_internal.model import checks
 from fpe_internal.parallel import on_root
 from fpe_internal.progress import Progress
 
@@ -19,12 +20,12 @@ from fpe_internal.progress import Progress
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
     add_output(parser, "CASE-particles")
-    parser.add_argument("--count", type=int, default=100_000, metavar="N", help="particles (default: 100000)")
+    parser.add_argument("--count", type=float, default=100_000, metavar="N", help="particles (default: 100000)")
     parser.add_argument("--seed", type=int, default=0, metavar="S", help="of the random numbers (default: 0)")
 
 
 def main(arguments: argparse.Namespace) -> None:
-    case = case_of(arguments)
+    case, arguments.count = case_of(arguments), checks.whole(arguments.count, "--count", 1)
     directory = directory_of(arguments, f"{arguments.case.stem}-particles", (OBSERVABLES, SUMMARY))
     problem, time = case.problem(), required_time(case)
     with Progress(shown=True).bar("particles", arguments.count, "particles") as bar, located(str(case.path)):

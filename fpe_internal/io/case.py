@@ -124,7 +124,7 @@ def read_case(
     text = on_root(comm, lambda: read_text(Path(path)))
     with located(str(path)):
         tables = keyed(parse_toml(text), (*_TABLES, "format"), "the case")
-        if checks.whole(tables.pop("format", FORMAT), "format", 1) > FORMAT:
+        if checks.whole(Reader({}).numbers(tables.pop("format", FORMAT)), "format", 1) > FORMAT:
             raise InputError(f"format: this release reads case files up to format {FORMAT}; upgrade it")
         return _interpret(Path(path), _changed(tables, changes or {}), comm, {})
 
@@ -154,7 +154,7 @@ def described(value: Any) -> Any:
 
 def _changed(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     changed = copy.deepcopy(dict(tables))
-    for name, value in changes.items():
+    for name, value in checks.table(changes, "changes").items():
         *parents, last = name.split(".") if "." in name else ("parameters", name)
         entry, parents[0] = changed, checks.keyword(parents[0], "table", _TABLES)
         for key in parents:
@@ -190,7 +190,9 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         return made
 
     def beside(file: Any) -> Any:
-        return str(path.parent / Path(file.replace("\\", "/")).expanduser()) if isinstance(file, str) and file else file
+        return (
+            str(path.parent / os.path.expanduser(file.replace("\\", "/"))) if isinstance(file, str) and file else file
+        )
 
     checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
     interpreted: tuple[Any, ...] = (

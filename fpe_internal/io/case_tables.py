@@ -74,6 +74,8 @@ class Reader:
         return Boundary.of({key: value if key.lower() == "kind" else self.data(value) for key, value in given.items()})
 
     def output_times(self, given: Any) -> Any:
+        if isinstance(given, str) and (count := self.numbers(given)).is_integer():
+            return int(count)
         if not isinstance(given, Mapping):
             return self.numbers(given)
         return {key: value if key.lower() == "spacing" else self.numbers(value) for key, value in given.items()}

@@ -28,7 +28,7 @@ class Boundary:
 
     def __post_init__(self) -> None:
         checks.settle(self, kind=checks.keyword(self.kind, "boundary condition", _PLAIN + _VALUED))
-        if self.kind in _VALUED and self.value is None:
+        if self.kind in _VALUED and not self.data():
             raise InputError(f"{self.kind} needs a value, as in {{ {self.kind} = {{ STATE = 1.0 }} }}")
         if self.kind in _PLAIN and self.value is not None:
             raise InputError(f'{self.kind} takes no value; write "{self.kind}"')
@@ -43,7 +43,7 @@ class Boundary:
         """From the forms of a case file: "reflecting", { robin = 2 }, { kind = "absorbing", where = "x > 0" }."""
         if isinstance(given, Boundary):
             return given
-        if isinstance(given, str):
+        if not isinstance(given, Mapping):
             return cls(given)
         keys = ("kind", "value", "where", *_VALUED)
         entries = {checks.keyword(key, "key", keys): item for key, item in checks.table(given, "a condition").items()}

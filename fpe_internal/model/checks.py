@@ -61,6 +61,11 @@ def table(value: Any, name: str) -> dict[str, Any]:
     return {str(key): item for key, item in value.items()}
 
 
+def instance(value: Any, kind: Any, name: str, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be {remedy}, not a {type(value).__name__}")
+
+
 def label(value: Any, owner: str) -> str:
     """A name of the user's choosing, which ends up in column headers and XML."""
     if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > 200:

@@ -31,8 +31,13 @@ class Callback:
         return frozenset("xt" if len(required) > 1 else "x")
 
     def __call__(self, x: NDArray[np.float64], t: float = 0.0) -> NDArray[np.float64]:
-        with np.errstate(all="ignore"):
-            values = np.asarray(self.function(x, t) if "t" in self.variables else self.function(x))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.function(x, t) if "t" in self.variables else self.function(x))
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"the function raised {error!r}; it gets x as an array (3, points), so use numpy.where, & and |"
+            ) from error
         if values.shape not in ((), (1,), x.shape[1:], (1, *x.shape[1:])) or values.dtype.kind not in "biuf":
             raise InputError(f"the function must return one real value per point, {x.shape[1:]}, not {values.shape}")
         return np.broadcast_to(values.astype(np.float64).ravel(), x.shape[1:])
@@ -82,7 +87,8 @@ def checked(data: Data, name: str, *, steady: bool = False, nonnegative: bool = 
     with located(name):
         field = as_field(data)
         if steady and "t" in field.variables:
-            raise InputError("it cannot depend on t; only sources and fixed or inflow values can")
+            second = " (a callable's second argument is t)" * isinstance(field, Callback)
+            raise InputError(f"it cannot depend on t{second}; only sources and fixed or inflow values can")
         if nonnegative and field.constant is not None and field.constant < 0:
             raise InputError(f"it must be 0 or more, not {field.constant}")
     return field

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fpe_internal.errors import InputError
-from fpe_internal.model import checks
+from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 
 
@@ -27,5 +27,8 @@ class Observe:
             msd_origin=None if self.msd_origin is None else checks.numbers(self.msd_origin, "msd_origin"),
             quantiles=checks.numbers(self.quantiles, "quantiles"),
         )
+        for name, region in self.regions.items():
+            if not isinstance(region, str):  # text may be the name of a group, which only the mesh can tell
+                fields.checked(region, f"regions.{name}", steady=True)
         if not all(0 < level < 1 for level in self.quantiles):
             raise InputError(f"quantiles are fractions between 0 and 1, such as 0.5, not {list(self.quantiles)}")

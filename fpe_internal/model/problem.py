@@ -39,6 +39,8 @@ class Problem(Tabular):
     def __post_init__(self) -> None:
         checks.settle(self, states=tuple(checks.listed(self.states)), degree=checks.whole(self.degree, "degree", 1, 2))
         checks.settle(self, switching=self.switching or Switching())
+        checks.instance(self.switching, Switching, "switching", 'a Switching, such as Switching({"a -> b": 1})')
+        checks.instance(self.observe, Observe, "observe", "an Observe")
         if not 1 <= len(self.states) <= MAX_STATES:
             raise InputError(f"states: there are {len(self.states)}; give from 1 to {MAX_STATES}")
         if not all(isinstance(state, State) for state in self.states):

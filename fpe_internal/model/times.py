@@ -48,6 +48,10 @@ class Time:
     @cached_property
     def values(self) -> NDArray[np.float64]:
         """The output times: ascending, each once."""
+        if isinstance(self.output, float):
+            raise InputError(
+                f"output: {self.output} could be a time or a count; write [{self.output}], or a whole number"
+            )
         if self.output is None or isinstance(self.output, Real):
             return self._spaced({"count": 1 if self.output is None else self.output})
         if isinstance(self.output, Mapping):

@@ -46,25 +46,6 @@ def assemble(space: Space, problem: Problem, time: Time, solver: Solver) -> Mesh
     return system
 
 
-def peclet_cautions(space: Space, problem: Problem) -> list[str]:
-    """Galerkin solutions oscillate at fronts and walls once drift outweighs diffusion across a cell."""
-    cautions = []
-    for state in (state for state in problem.states if state.drifts):
-        drift = [Coefficient(space, component).cellwise for component in state.drift or ()]
-        x = space.mesh.geometry.x
-        along = [sum(x[nodes, axis] * v for axis, v in enumerate(drift)) for nodes in space.cell_nodes.T]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            local = np.ptp(along, axis=0) / (2 * space.degree * Coefficient(space, state.diffusivity).cellwise)
-        peclet = space.comm.allreduce(np.nanmax(local, initial=0), MPI.MAX)
-        if peclet > 1 + 1e-9:
-            remedy = f"make the cells {peclet:.2g} times smaller" if np.isfinite(peclet) else "give it a diffusivity"
-            cautions.append(
-                f"the drift of state '{state.name}' is too strong for the mesh (cell Peclet number {peclet:.3g} > 1), "
-                f"so the solution may oscillate; {remedy}"
-            )
-    return cautions
-
-
 def _transport(
     space: Space, problem: Problem, index: int, conditions: Mapping[str, Boundary], outlets: Mapping[str, Outlet]
 ) -> Transport:

@@ -19,10 +19,19 @@ _OFF_SURFACE = 0.25
 
 def point_vector(space: Space, point: Sequence[float]) -> Array:
     """The value of each basis function at `point`. One cell is chosen among all ranks', so a border counts once."""
-    return space.store.get(("point", tuple(point)), lambda: _point_vector(space, np.array(point, float)))
+    return _located(space, point)[0]
 
 
-def _point_vector(space: Space, point: Array) -> Array:
+def spacing_at(space: Space, point: Sequence[float]) -> float:
+    """The distance between nodes there."""
+    return _located(space, point)[1] / space.degree
+
+
+def _located(space: Space, point: Sequence[float]) -> tuple[Array, float]:
+    return space.store.get(("point", tuple(point)), lambda: _vector_and_size(space, np.array(point, float)))
+
+
+def _vector_and_size(space: Space, point: Array) -> tuple[Array, float]:
     found = min(_placements(space, point), default=(np.inf, 0, np.zeros(0)), key=lambda placement: placement[0])
     miss, rank = space.comm.allreduce((found[0], space.comm.rank), MPI.MINLOC)
     if miss > 1:
@@ -33,14 +42,20 @@ def _point_vector(space: Space, point: Array) -> Array:
     values = np.zeros(space.ghosted_size)
     if rank == space.comm.rank:
         values[space.cell_dofs[found[1]]] = space.functions.element.basix_element.tabulate(0, found[2]).ravel()
-    return space.summed(values)
+    size = _sizes(space)[found[1]] if rank == space.comm.rank else None
+    return space.summed(values), float(space.comm.bcast(size, rank))
+
+
+def _sizes(space: Space) -> Array:
+    cells = np.arange(space.cell_count, dtype=np.int32)
+    return space.store.get("sizes", lambda: space.mesh.h(space.mesh.topology.dim, cells))
 
 
 def _placements(space: Space, point: Array) -> list[tuple[float, int, Array]]:
     """For each cell nearby: by how much it misses the point (1 is the most allowed), and the reference position."""
     dimension, tdim = len(point), space.mesh.topology.dim
     x = space.mesh.geometry.x[:, :dimension]
-    sizes = space.store.get("sizes", lambda: space.mesh.h(tdim, np.arange(space.cell_count, dtype=np.int32)))
+    sizes = _sizes(space)
     near = np.flatnonzero(np.linalg.norm(x - point, axis=1)[space.cell_nodes[:, 0]] <= 1.5 * sizes)
     coordinate_map = space.mesh.geometry.cmaps[0]
     simplex = len(basix.geometry(space.mesh.basix_cell())) == tdim + 1

@@ -99,6 +99,7 @@ def converge(
     A case brings its own times and method. The tolerance is tightened, so that it does not bend the rates.
     """
     vary, levels = checks.keyword(vary, "vary", ("space", "time")), checks.whole(levels, "levels", 1, 24)
+    checks.instance(subject, Case | Problem, "subject", "a Problem, or a Case from read_case")
     if isinstance(subject, Case):
         times, method = required_time(subject) if times is None else times, method or subject.solver
     if times is None:

@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 from fpe_internal.arrays import Array
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
 from fpe_internal.io.case import Case, communicator
+from fpe_internal.model import checks
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.studies.fitting import statistics
@@ -35,6 +36,7 @@ class _Known(Exception):
 
 def fit(case: Case, *, progress: bool = False) -> FitResult:
     """Fit the parameters in `case.fit.vary` to its data. The first start is the case's own values."""
+    checks.instance(case, Case, "case", "a Case, from read_case")
     comm = communicator(case)
     with located(str(case.path)), one_thread_per_rank(), Progress(comm, progress).bar("fit", unit="curves") as bar:
         data = measured_curves(case)

@@ -123,6 +123,9 @@ def _order_cautions(
 def _residual_cautions(curves: tuple[FittedCurve, ...]) -> Iterator[str]:
     for curve in curves:
         residuals = (curve.measured - curve.fitted) / curve.errors
+        level = np.average(curve.measured, weights=curve.errors**-2)
+        if residuals @ residuals > 2 * np.sum(((curve.measured - level) / curve.errors) ** 2):
+            yield f"the model misses '{curve.column}' by more than a constant would; check its units and scale"
         likeness = residuals[1:] @ residuals[:-1] / (residuals @ residuals or 1)
         if likeness > max(0.5, 3 / math.sqrt(len(residuals))):
             yield (
