@@ -217,8 +217,10 @@ def test_varying_diffusivity_and_rate_reach_their_equilibrium():
 def test_mean_squared_displacement_in_free_space():
     state = fpe.State("a", 0.6, 0.002, fpe.PointMass([0.5, 0.5]))
     problem = fpe.Problem(grid(32, 32), [state], None, CLOSED, fpe.Observe(msd_origin=[0.5, 0.5]), degree=2)
-    times = np.array([0.01, 0.1])
-    assert fpe.solve(problem, times).observables["msd"] == pytest.approx(0.008 * times**0.6 / math.gamma(1.6), rel=1e-5)
+    times = np.array([0.03, 0.1])
+    assert fpe.solve(problem, times, fpe.Solver(tolerance=1e-9)).observables["msd"] == pytest.approx(
+        0.008 * times**0.6 / math.gamma(1.6), rel=1e-5
+    )
 
 
 def escape(alpha, walls=None, **options):

@@ -48,7 +48,7 @@ def test_successive_levels_do_not_depend_on_units():
 
 def test_a_non_convex_corner_lowers_the_order():
     corner = fpe.Mesh("polygon", vertices=[[0, 0], [2, 0], [2, 1], [1, 1], [1, 2], [0, 2]], size=0.25, degree=2).build()
-    last = fpe.converge(fpe.Problem(corner, [fpe.State("a", 0.5, initial=1)], degree=2), [1.0], levels=3).levels[-1]
+    last = fpe.converge(fpe.Problem(corner, [fpe.State("a", 0.5, initial=1)], degree=2), [1.0], levels=4).levels[-1]
     assert (last.l2_rate, last.h1_rate) == pytest.approx((4 / 3, 2 / 3), abs=0.1)
 
 

@@ -25,7 +25,7 @@ def mesh_cautions(system: MeshSystem, problem: Problem, first: float) -> Iterato
             when = f"before t = {time:.2g}" if time < math.inf else "at all times, as it does not diffuse"
             yield (
                 f"the point release of state '{name}' is narrower than a cell {when}, so that probes, small regions "
-                "and msd are wrong there, and may be negative; refine the mesh, or start from a small disc"
+                "and msd may be far off, even negative; refine the mesh, or start from a small disc"
             )
     for name, transport, load in zip(problem.names, system.transports, system.forcings[0].vectors[0], strict=True):
         if transport.free is not None:
