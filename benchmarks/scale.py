@@ -32,7 +32,7 @@ def counts(cells: int) -> dict[str, Any]:
 
 def figures(options: argparse.Namespace) -> Iterator[Figure]:
     small, medium, large, flat = (8, 10, 18, 16) if options.quick else (74, 100, 160, 256)
-    isolated(example5.solve, cells=4, dimension=3)  # compiles the forms
+    isolated(example5.solve, cells=10, dimension=3)  # compiles the forms
     runs = {}
     # In turns, and the best of each, so that a slow spell of the machine does not fall on one side of a ratio.
     for cells, ranks in [(medium, 1), (medium, 2)] * 3 + [(small, 1), (large, 1), (small, 1)]:

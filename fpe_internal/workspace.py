@@ -98,6 +98,13 @@ class Workspace:
                     earliest = max((t for t in release_times(space, problem).values() if t < np.inf), default=0.0)
                     passage = first_passage(self._reduction, system, levels, (earliest, time.horizon), solver.tolerance)
         error, solver_cautions = _linear_solver_report(system, route, solver)
+        error += route.error + system.data_error
+        cautions += [*route.cautions, *solver_cautions]
+        if error > solver.tolerance and not any("was not met" in caution for caution in cautions):
+            cautions.append(
+                f"the tolerance {solver.tolerance:g} was not met: with the compression of the history or of the data, "
+                f"the estimated error is {error:.2g}"
+            )
         sizes = {
             "unknowns": space.global_size * len(problem.states),
             "solves": space.solves - solves,
@@ -109,8 +116,8 @@ class Workspace:
             dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True)),
             route.method,
             route.reason,
-            route.error + system.data_error + error,
-            tuple(dict.fromkeys([*cautions, *route.cautions, *solver_cautions])),
+            error,
+            tuple(dict.fromkeys(cautions)),
             {
                 **sizes,
                 **route.statistics,

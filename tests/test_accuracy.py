@@ -216,6 +216,12 @@ def test_overflow_is_refused_and_steps_that_miss_it_warn(reduction):
     assert np.isfinite(solution.observables["mass"]).all()
 
 
+def test_a_history_that_cannot_be_compressed_to_the_tolerance_is_reported():
+    method = fpe.CQ(steps=3000, history="compressed", reduction="none", tolerance=1e-13)
+    with pytest.warns(fpe.AccuracyWarning, match="was not met: with the compression"):
+        fpe.solve(fpe.Problem(grid(8), [fpe.State("a", 0.05, initial=1)]), [1.0], method)
+
+
 def test_a_decay_lost_in_rounding_is_reported():
     problem = fpe.Problem(grid(CELLS), [fpe.State("a", 1, initial="sin(3 * pi * x)", source="(t < 0.01) * x")])
     with pytest.warns(fpe.AccuracyWarning, match="was not met at t = 10.*almost nothing"):
