@@ -125,12 +125,17 @@ def test_curves_show_themselves_without_pyplot():
     assert figure.canvas.manager is None
 
 
+def image_at(path):
+    """From memory: a file left open would warn in whichever test happens to collect it."""
+    return Image.open(io.BytesIO(path.read_bytes()))
+
+
 def test_an_animation_keeps_one_scale_that_shows_the_last_frame(tmp_path):
     solution = given(
         mesh.create_unit_square(MPI.COMM_SELF, 1, 1), 1, {"a": lambda x, t: 0 * x[0] + 1 / t}, (1, 10, 1e3)
     )
     animate(solution, tmp_path / "film.gif")
-    film, seen = Image.open(tmp_path / "film.gif"), []
+    film, seen = image_at(tmp_path / "film.gif"), []
     for frame in range(film.n_frames):
         film.seek(frame)
         seen.append(levels(film.convert("RGB").getpixel((film.width // 2, film.height // 2))))
@@ -196,8 +201,8 @@ def test_the_command_needs_no_dolfinx_mpi_or_display(results, tmp_path):
     run = fpe("plot", results, "--time", 0.09, env={**os.environ, "PYTHONPATH": str(tmp_path), "DISPLAY": ""})
     assert run.returncode == 0 and "at t = 0.1." in run.stderr
     assert [line.split()[0] for line in run.stderr.splitlines()] == ["Wrote"] * 3
-    assert Image.open(results / "fields.gif").n_frames == 3
-    assert Image.open(results / "fields.png").width > 1000 and Image.open(results / "observables.png").width > 500
+    assert image_at(results / "fields.gif").n_frames == 3
+    assert image_at(results / "fields.png").width > 1000 and image_at(results / "observables.png").width > 500
 
 
 def test_the_pieces_of_two_ranks_are_joined(results):
