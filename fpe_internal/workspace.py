@@ -17,7 +17,7 @@ from fpe_internal.methods.stepping import history_bytes
 from fpe_internal.methods.transform import Inversion
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
-from fpe_internal.model.times import Time
+from fpe_internal.model.times import Time, positive_times
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solution import Solution
@@ -78,7 +78,7 @@ class Workspace:
         observables = Observables(problem, system)
         for signal in (forcing.signal for forcing in system.forcings if forcing.signal):
             signal.resolve()
-        first = time.values[time.values > 0][0]
+        first = positive_times(time)[0]
         return system, observables, [*system.cautions, *mesh_cautions(system, problem, first)]
 
     def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
@@ -131,7 +131,7 @@ class Workspace:
 
     def on_present_basis(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> dict[str, Array]:
         """The observables by the Laplace method, with the basis as it is and no check of it: for a fit's inner loop."""
-        system, times = assemble(self.space, problem, time, solver), time.values[time.values > 0]
+        system, times = assemble(self.space, problem, time, solver), positive_times(time)
         observables = Observables(problem, system)
         read = observables.reader(
             ReducedFrame(system, self._reduction, band_of(system, times)), with_fluxes=with_fluxes

@@ -6,7 +6,7 @@ from fpe_internal.methods.route import Checkpoints, Request, Route
 from fpe_internal.methods.stepping import stepping_route
 from fpe_internal.methods.transform import laplace_route
 from fpe_internal.model.solver import Solver
-from fpe_internal.model.times import Time
+from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
 from fpe_internal.space.adaptation import band_of, mesh_growth_rate
 from fpe_internal.space.mesh_system import MeshSystem
@@ -21,7 +21,7 @@ def requested(
     progress: Progress,
     checkpoints: Checkpoints | None,
 ) -> Request:
-    times, step = time.values[time.values > 0], time.horizon / solver.steps if solver.steps else 0.0
+    times, step = positive_times(time), time.horizon / solver.steps if solver.steps else 0.0
     band = band_of(system, times, step)
     with progress.phase("reduction"):
         growth = mesh_growth_rate(system, band)

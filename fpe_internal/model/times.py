@@ -34,7 +34,7 @@ class Time:
             raise InputError(f"output: times must not be negative, and one must be positive; the least is {values[0]}")
         if values[-1] > self.horizon * (1 + 1e-12):
             raise InputError(f"output: {values[-1]} lies after end = {self.end}; raise end, or drop that time")
-        if values[values > 0][0] < _RANGE[0] or self.horizon > _RANGE[1]:
+        if positive_times(self)[0] < _RANGE[0] or self.horizon > _RANGE[1]:
             raise InputError(f"times must lie between {_RANGE[0]} and {_RANGE[1]}; choose another unit")
 
     @classmethod
@@ -71,3 +71,8 @@ class Time:
             raise InputError(f"output.start is {start}; it must lie between 0 and end = {self.end}")
         spaced = np.geomspace if logarithmic else np.linspace
         return np.unique(spaced(start, self.end, count)) if count > 1 else np.array([self.end])
+
+
+def positive_times(time: Time) -> NDArray[np.float64]:
+    """The output times that a method has to reach; t = 0 needs none."""
+    return time.values[time.values > 0]

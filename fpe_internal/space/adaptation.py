@@ -34,10 +34,6 @@ class Settled:
     grown: bool
     full: bool = False
 
-    @property
-    def relative(self) -> Array:
-        return ratio(self.errors, self.sizes)
-
 
 def band_of(system: MeshSystem, times: Array, step: float = 0.0) -> Band:
     lags = [times[0]]

@@ -15,10 +15,10 @@ from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.model.fields import Data, Field, Symbolic, as_field
 from fpe_internal.model.formula import Formula
-from fpe_internal.parallel import anywhere, reduced, shared_errors
+from fpe_internal.parallel import reduced, shared_errors
 from fpe_internal.space.compilation import interpolate
 from fpe_internal.space.elements import Space
-from fpe_internal.space.loads import facet_measure, require_finite
+from fpe_internal.space.loads import facet_measure, require_finite, require_finite_on_all_ranks
 from fpe_internal.space.operators import Operator
 from fpe_internal.space.walls import Wall
 
@@ -128,8 +128,7 @@ def fill(space: Space, function: Any, field: Field, t: float = 0.0) -> None:
     if isinstance(field, Symbolic):
         space.require_own(field.expression)
         interpolate(function, field.expression)
-        if anywhere(space.comm, not np.isfinite(function.x.array).all()):
-            raise InputError("it is NaN or infinite somewhere; make it finite on the whole mesh")
+        require_finite_on_all_ranks(space, function.x.array)
         return
 
     def values(x: Array) -> Array:

@@ -17,7 +17,7 @@ from fpe_internal.model.formula import Formula
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.state import PointMass, State
-from fpe_internal.model.times import Time
+from fpe_internal.model.times import Time, positive_times
 from fpe_internal.parallel import anywhere, shared_errors
 from fpe_internal.space import loads
 from fpe_internal.space.coefficients import Coefficient, fill
@@ -84,7 +84,7 @@ class _Builder:
     def __init__(self, system: MeshSystem, time: Time, solver: Solver) -> None:
         self._system, self._space, self._solver = system, system.space, solver
         self._end = time.horizon
-        self._first = min(float(time.values[time.values > 0][0]), self._end / (solver.steps or 1))
+        self._first = min(float(positive_times(time)[0]), self._end / (solver.steps or 1))
 
     def add_initial(self, state: State, transport: Transport, target: Array) -> None:
         name = f"states.{state.name}.initial"

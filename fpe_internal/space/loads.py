@@ -89,6 +89,11 @@ def require_finite(values: Array, x: Array, dimension: int) -> None:
         )
 
 
+def require_finite_on_all_ranks(space: Space, values: Array) -> None:
+    if anywhere(space.comm, not np.isfinite(values).all()):
+        raise InputError("it is NaN or infinite somewhere; make it finite on the whole mesh")
+
+
 def _cellwise_form(space: Space) -> tuple[Any, Any]:
     level = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
     return level, level * space.test * ufl.dx
@@ -175,6 +180,5 @@ def _symbolic(space: Space, expression: Any, facets: Array | None) -> Array:
         rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
         measure = measure(metadata=rule)
     vector = space.vector(expression * space.test * measure)
-    if anywhere(space.comm, not np.isfinite(vector).all()):
-        raise InputError("it is NaN or infinite somewhere; make it finite on the whole mesh")
+    require_finite_on_all_ranks(space, vector)
     return vector
