@@ -11,7 +11,7 @@ from petsc4py import PETSc
 import fpe_internal as fpe
 from benchmarks import example5
 from benchmarks.harness import Figure, isolated
-from fpe_internal.methods.budget import estimated_bytes
+from fpe_internal.solving.budget import estimated_bytes
 
 
 def counts(cells: int) -> dict[str, Any]:
@@ -26,7 +26,7 @@ def counts(cells: int) -> dict[str, Any]:
         **result,
         "KSPSolve": krylov,
         "PCSetUp": events["PCSetUp"]["numReductions"],
-        "ours": int(calls["reduced"].ncalls),
+        "ours": int(calls["allreduce"].ncalls),
     }
 
 

@@ -40,7 +40,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def reduced(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+def allreduce(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
     """The sum (or another reduction) of an array over all ranks."""
     values = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, values, op)

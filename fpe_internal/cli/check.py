@@ -3,13 +3,13 @@
 import argparse
 from contextlib import closing
 
-from fpe_internal import memory
+from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
 from fpe_internal.errors import located
-from fpe_internal.methods.budget import estimated_bytes, require_room
-from fpe_internal.methods.stepping import history_bytes
+from fpe_internal.solving.budget import estimated_bytes, require_room
+from fpe_internal.solving.stepping import history_bytes
+from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import measured_curves
-from fpe_internal.workspace import Workspace
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,5 +33,5 @@ def main(arguments: argparse.Namespace) -> None:
     print(problem)
     print(f"{space.global_size * len(problem.states):,} unknowns, {len(time.values):,} output time(s)")
     print(f"columns: {', '.join(observables.columns)}")
-    print(f"memory: about {memory.readable(needed)}, of {memory.readable(memory.free_bytes(space.comm))} free")
+    print(f"memory: about {ram.readable(needed)}, of {ram.readable(ram.free_bytes(space.comm))} free")
     say(*(f"warning: {caution}" for caution in cautions), f"{case.path} is valid.")

@@ -4,7 +4,6 @@ import argparse
 
 from mpi4py import MPI
 
-from fpe_internal.analysis.particles import simulate_particles
 from fpe_internal.arrays import Array
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.environment import versions
@@ -14,6 +13,7 @@ from fpe_internal.io.files import write_columns, write_json
 from fpe_internal.io.results import FORMAT, OBSERVABLES, SUMMARY
 from fpe_internal.model import checks
 from fpe_internal.parallel import on_root
+from fpe_internal.particles.simulation import simulate_particles
 from fpe_internal.progress import Progress
 
 

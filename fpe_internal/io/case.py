@@ -10,18 +10,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fpe_internal import solving
 from fpe_internal.errors import InputError, located, unknown
 from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
-from fpe_internal.io.mesh_table import Mesh
 from fpe_internal.io.text import read_text
 from fpe_internal.io.toml_text import parse_toml
-from fpe_internal.methods.budget import require_room_for
+from fpe_internal.mesh.table import Mesh
 from fpe_internal.model import checks
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.fit import Fit
-from fpe_internal.model.formula import Formula
+from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.problem import MAX_STATES, Problem
 from fpe_internal.model.solver import Solver
@@ -29,7 +27,9 @@ from fpe_internal.model.state import State
 from fpe_internal.model.switching import Switching
 from fpe_internal.model.times import Time
 from fpe_internal.parallel import on_root
-from fpe_internal.solution import Solution
+from fpe_internal.solving.budget import require_room_for
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.sweep import solve
 
 FORMAT = 1
 _TABLES = ("parameters", "mesh", "states", "switching", "boundary", "time", "solver", "observe", "output", "fit")
@@ -103,7 +103,7 @@ class Case:
     def solve(self, *, progress: bool = False) -> Solution:
         problem, time = self.problem(), required_time(self)
         with located(str(self.path)):
-            return solving.solve(problem, time, self.solver, progress=progress)
+            return solve(problem, time, self.solver, progress=progress)
 
     def _region(self, name: str, domain: Domain) -> Any:
         """Only the mesh can tell a group's name from a formula."""

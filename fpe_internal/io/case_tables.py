@@ -7,8 +7,8 @@ from typing import Any
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
 from fpe_internal.model.boundary import Boundary
-from fpe_internal.model.formula import VARIABLES, Formula
-from fpe_internal.model.parser import is_name
+from fpe_internal.model.formulas.formula import VARIABLES, Formula
+from fpe_internal.model.formulas.parser import is_name
 from fpe_internal.model.state import PointMass, State
 
 _SPELLINGS = {"center": "centre"}

@@ -17,10 +17,10 @@ from scipy.spatial import KDTree
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.fem.space import Space
 from fpe_internal.io.files import atomic, remove, write_json
-from fpe_internal.methods.route import Saved
 from fpe_internal.parallel import on_root, shared_errors
-from fpe_internal.space.elements import Space
+from fpe_internal.solving.route import Saved
 
 FORMAT = 1
 FOLDER = "checkpoint"

@@ -20,18 +20,18 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.environment import versions
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
+from fpe_internal.fem.space import Space
 from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time
 from fpe_internal.io.files import claim, remove, write_csv, write_json
 from fpe_internal.io.saving import Schedule
-from fpe_internal.methods.budget import require_room
-from fpe_internal.methods.route import Saved
 from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
-from fpe_internal.solution import Solution
-from fpe_internal.space.elements import Space
-from fpe_internal.workspace import Nodal, Recorder, Workspace
+from fpe_internal.solving.budget import require_room
+from fpe_internal.solving.route import Saved
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.workspace import Nodal, Recorder, Workspace
 
 FORMAT = 1
 SUMMARY, OBSERVABLES = "summary.json", "observables.csv"

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fpe_internal.errors import Stopped
-from fpe_internal.methods.route import Saved
+from fpe_internal.solving.route import Saved
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _WORK_PER_SAVE = 10

@@ -13,9 +13,9 @@ import dolfinx.plot
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.fem.space import Space
 from fpe_internal.io.files import atomic, write_text
 from fpe_internal.parallel import shared_errors
-from fpe_internal.space.elements import Space
 
 INDEX, FOLDER = "fields.pvd", "fields"
 _BYTE_ORDER = "LittleEndian" if sys.byteorder == "little" else "BigEndian"

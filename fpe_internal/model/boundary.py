@@ -27,7 +27,7 @@ class Boundary:
     where: Data | None = None
 
     def __post_init__(self) -> None:
-        checks.settle(self, kind=checks.keyword(self.kind, "boundary condition", _PLAIN + _VALUED))
+        checks.set_fields(self, kind=checks.keyword(self.kind, "boundary condition", _PLAIN + _VALUED))
         if self.kind in _VALUED and not self.data():
             raise InputError(f"{self.kind} needs a value, as in {{ {self.kind} = {{ STATE = 1.0 }} }}")
         if self.kind in _PLAIN and self.value is not None:

@@ -73,7 +73,7 @@ def label(value: Any, owner: str) -> str:
     return value
 
 
-def settle(frozen: object, **values: Any) -> None:
+def set_fields(frozen: object, **values: Any) -> None:
     """Replace fields of a frozen dataclass by their checked forms, from its __post_init__."""
     for name, value in values.items():
         object.__setattr__(frozen, name, value)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
-from fpe_internal.model.formula import Formula
+from fpe_internal.model.formulas.formula import Formula
 
 type Data = float | str | Formula | Callable[..., Any] | ufl.core.expr.Expr
 

@@ -33,7 +33,7 @@ class Fit:
     def __post_init__(self) -> None:
         if not isinstance(self.data, str | os.PathLike | Mapping):
             raise InputError(f'data must be a path such as "curve.csv", not {self.data!r}')
-        checks.settle(
+        checks.set_fields(
             self,
             match={key: tuple(checks.listed(columns)) for key, columns in checks.table(self.match, "match").items()},
             vary={name: checks.numbers(b, f"vary.{name}") for name, b in checks.table(self.vary, "vary").items()},

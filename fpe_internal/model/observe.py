@@ -20,7 +20,7 @@ class Observe:
 
     def __post_init__(self) -> None:
         probes = checks.table(self.probes, "probes")
-        checks.settle(
+        checks.set_fields(
             self,
             probes={checks.label(name, "a probe"): checks.numbers(x, f"probes.{name}") for name, x in probes.items()},
             regions={checks.label(name, "a region"): r for name, r in checks.table(self.regions, "regions").items()},

@@ -37,8 +37,10 @@ class Problem(Tabular):
     degree: int = 1
 
     def __post_init__(self) -> None:
-        checks.settle(self, states=tuple(checks.listed(self.states)), degree=checks.whole(self.degree, "degree", 1, 2))
-        checks.settle(self, switching=self.switching or Switching())
+        checks.set_fields(
+            self, states=tuple(checks.listed(self.states)), degree=checks.whole(self.degree, "degree", 1, 2)
+        )
+        checks.set_fields(self, switching=self.switching or Switching())
         checks.instance(self.switching, Switching, "switching", 'a Switching, such as Switching({"a -> b": 1})')
         checks.instance(self.observe, Observe, "observe", "an Observe")
         if not 1 <= len(self.states) <= MAX_STATES:

@@ -27,7 +27,7 @@ class Solver:
     petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        checks.settle(
+        checks.set_fields(
             self,
             method=checks.keyword(self.method, "method", ("auto", "laplace", "cq")),
             steps=None if self.steps is None else checks.whole(self.steps, "steps", 1, MAX_STEPS),

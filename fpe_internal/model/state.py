@@ -10,7 +10,7 @@ import ufl
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
-from fpe_internal.model.formula import Formula
+from fpe_internal.model.formulas.formula import Formula
 
 SMALLEST_ORDER = 1e-3
 
@@ -23,7 +23,7 @@ class PointMass:
     mass: float = 1.0
 
     def __post_init__(self) -> None:
-        checks.settle(self, point=checks.numbers(self.point, "point"), mass=checks.number(self.mass, "mass"))
+        checks.set_fields(self, point=checks.numbers(self.point, "point"), mass=checks.number(self.mass, "mass"))
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class State:
                 "(1 is ordinary diffusion)"
             )
         projection = checks.keyword(self.projection, "projection", ("l2", "ritz"))
-        checks.settle(self, alpha=float(self.alpha), projection=projection, drift=_components(self.drift))
+        checks.set_fields(self, alpha=float(self.alpha), projection=projection, drift=_components(self.drift))
         for key, data in self.data():
             fields.checked(data, key, steady=key not in ("source", "exact"), nonnegative=key == "diffusivity")
         if projection == "ritz" and isinstance(self.initial, PointMass):

@@ -35,13 +35,13 @@ class Switching:
         if sum(form is not None for form in (self.rates, self.a, self.transition_matrix)) > 1:
             raise InputError("give only one of rates, a and transition_matrix")
         if self.rates is not None:
-            checks.settle(self, rates=checks.table(self.rates, "rates"))
+            checks.set_fields(self, rates=checks.table(self.rates, "rates"))
         for key, rate in (self.rates or {}).items():
             fields.checked(rate, f"rates.'{key}'", steady=True, nonnegative=True)
         if self.a is not None:
             fields.checked(self.a, "a", steady=True)
         if self.transition_matrix is not None:
-            checks.settle(self, transition_matrix=_stochastic(self.transition_matrix))
+            checks.set_fields(self, transition_matrix=_stochastic(self.transition_matrix))
 
     @classmethod
     def symmetric(cls, a: Data) -> "Switching":

@@ -28,7 +28,7 @@ class Time:
 
     def __post_init__(self) -> None:
         if self.end is not None:
-            checks.settle(self, end=checks.positive(self.end, "end"))
+            checks.set_fields(self, end=checks.positive(self.end, "end"))
         values = self.values
         if values[0] < 0 or values[-1] <= 0:
             raise InputError(f"output: times must not be negative, and one must be positive; the least is {values[0]}")

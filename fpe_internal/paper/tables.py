@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fpe_internal.display import Table
 from fpe_internal.io.case import Case, read_case, required_time
 from fpe_internal.model.solver import CQ, Laplace
-from fpe_internal.solving import solve
+from fpe_internal.solving.sweep import solve
 from fpe_internal.studies import norms
 from fpe_internal.studies.convergence import converge
 

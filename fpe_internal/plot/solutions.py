@@ -16,7 +16,7 @@ from fpe_internal.plot.fields import still, write_animation
 from fpe_internal.plot.series import Grid, Series, thinned
 
 if TYPE_CHECKING:
-    from fpe_internal.solution import Solution
+    from fpe_internal.solving.solution import Solution
 
 
 def field_figure(solution: "Solution", t: float | None = None) -> Figure | None:

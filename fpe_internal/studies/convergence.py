@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import AccuracyWarning, InputError
 from fpe_internal.io.case import Case, required_time
-from fpe_internal.methods.budget import require_room
+from fpe_internal.mesh.refinement import refined
 from fpe_internal.model import checks
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
-from fpe_internal.solution import Solution
-from fpe_internal.solving import Sweep, Times
-from fpe_internal.space.refinement import refined
+from fpe_internal.solving.budget import require_room
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.sweep import Sweep, Times
 from fpe_internal.studies import norms
 
 _TOLERANCE = 1e-10

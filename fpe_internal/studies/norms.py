@@ -12,11 +12,11 @@ import ufl
 from dolfinx import fem
 
 from fpe_internal.errors import located
+from fpe_internal.fem.coefficients import fill
+from fpe_internal.fem.compilation import compiled
+from fpe_internal.fem.space import Space
 from fpe_internal.model.fields import as_field
-from fpe_internal.solution import Solution
-from fpe_internal.space.coefficients import fill
-from fpe_internal.space.compilation import compiled
-from fpe_internal.space.elements import Space
+from fpe_internal.solving.solution import Solution
 
 
 def from_exact(solution: Solution) -> list[tuple[float, float]]:

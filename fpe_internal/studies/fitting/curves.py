@@ -14,7 +14,7 @@ from fpe_internal.io.case import Case, communicator
 from fpe_internal.io.curves.measured import read_columns
 from fpe_internal.model import checks
 from fpe_internal.model.fit import Column, Fit
-from fpe_internal.model.formula import Formula
+from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.times import Time
 from fpe_internal.parallel import on_root
 

@@ -10,9 +10,9 @@ from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
-from fpe_internal.solution import Solution
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.workspace import Recorder, Workspace
 from fpe_internal.studies.fitting.curves import Measurements
-from fpe_internal.workspace import Recorder, Workspace
 
 _LOGARITHMIC = 20.0
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from fpe_internal.arrays import Array
 from fpe_internal.display import Table, Tabular
-from fpe_internal.solution import Solution
+from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.curves import Curve
 
 

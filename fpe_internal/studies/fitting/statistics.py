@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fpe_internal.arrays import Array
-from fpe_internal.methods.route import ALMOST_NOTHING
-from fpe_internal.solution import Solution
+from fpe_internal.solving.route import ALMOST_NOTHING
+from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.objective import Objective, Scale
 from fpe_internal.studies.fitting.result import Comparison, Estimate, FitResult, FittedCurve
 

@@ -1,1 +1,0 @@
-"""What is made of one problem: observables, first passage and particles."""

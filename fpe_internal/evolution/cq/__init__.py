@@ -1,0 +1,1 @@
+"""The solution step by step, by convolution quadrature."""

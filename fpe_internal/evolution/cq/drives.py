@@ -1,0 +1,62 @@
+"""The numbers by which each load is multiplied in each step of convolution quadrature."""
+
+import numpy as np
+import scipy.fft
+
+from fpe_internal.arrays import Array
+from fpe_internal.evolution.cq.weights import Scheme
+from fpe_internal.semidiscrete import piecewise
+from fpe_internal.semidiscrete.signals import Signal
+from fpe_internal.semidiscrete.system import Forcing
+
+_BATCH = 2000
+# The pieces of the B-splines of degree 0, 1 and 2, as coefficients of 1, u, u^2 on each unit interval.
+_SPLINES: dict[int, list[list[float]]] = {
+    1: [[1]],
+    2: [[0, 1], [1, -1]],
+    3: [[0, 0, 1 / 2], [1 / 2, 1, -1], [1 / 2, -1, 1 / 2]],
+}
+
+
+def drives(forcing: Forcing, scheme: Scheme) -> Array:
+    """D^power g in steps 1, 2, ..., as [step, component]."""
+    if forcing.signal is None:
+        samples = np.ones((scheme.steps, 1))
+        start = scheme.constant_start[: scheme.steps]
+        samples[: len(start), 0] += start
+    elif scheme.order == 1:
+        samples = forcing.signal(scheme.step * np.arange(1, scheme.steps + 1))
+    else:
+        samples = _differenced_integral(forcing.signal, scheme)
+    if forcing.power == 0:
+        return samples
+    if forcing.power == 1:  # differences first, so that a constant leaves exact zeros
+        return _filtered(scheme.cofactor / scheme.step, np.diff(samples, axis=0, prepend=0))
+    size = scipy.fft.next_fast_len(2 * scheme.steps, real=True)
+    spectrum = scipy.fft.rfft(scheme.weights(forcing.power, scheme.steps), size)[:, None]
+    return scipy.fft.irfft(spectrum * scipy.fft.rfft(samples, size, axis=0), size, axis=0)[: scheme.steps]
+
+
+def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
+    """(delta / step)^m applied to the m-fold integral of g, with m = order - 1.
+
+    That integral is smooth enough for the full order even if g is t^0.2 or a pulse. Its m-th difference
+    is a B-spline average of g, which is computed directly and so suffers no cancellation.
+    """
+    m, pieces = scheme.order - 1, signal.pieces
+    cuts = np.unique(np.r_[np.linspace(0, scheme.end, scheme.steps + 1), pieces.edges[pieces.edges < scheme.end]])
+    averages = np.zeros((scheme.steps + m, pieces.values.shape[-1]))
+    for start in range(0, len(cuts) - 1, _BATCH):
+        part = cuts[start : start + _BATCH + 1]
+        times, middles = piecewise.gauss_points(part[:-1], part[1:]), (part[:-1] + part[1:]) / 2
+        steps = np.minimum(middles // scheme.step, scheme.steps - 1).astype(int)
+        weighted = pieces.at(times, pieces.panel_of(middles))
+        weighted *= np.outer(np.diff(part) / (2 * scheme.step), piecewise.WEIGHTS)[..., None]
+        lags = steps[:, None] + 1 - times / scheme.step
+        for later, spline in enumerate(_SPLINES[m]):
+            np.add.at(averages, steps + later, np.einsum("pq,pqk->pk", np.polyval(spline[::-1], lags), weighted))
+    return _filtered(np.polynomial.polynomial.polypow(scheme.cofactor, m), averages[: scheme.steps])
+
+
+def _filtered(taps: Array, samples: Array) -> Array:
+    return np.column_stack([np.convolve(column, taps)[: len(samples)] for column in samples.T])

@@ -1,0 +1,1 @@
+"""The solution at any time, by inverting its Laplace transform."""

@@ -1,0 +1,88 @@
+"""Data f(x, t) that no algebra separates, such as a moving bump, as a short sum of shapes times signals.
+
+Pivoted QR picks the times whose snapshots span all others, and then the points from whose values the
+combination at any time follows (discrete empirical interpolation). The result is checked on every cell.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from fpe_internal.arrays import Array, ratio
+from fpe_internal.fem.loads import require_finite
+from fpe_internal.model.fields import Pointwise
+from fpe_internal.parallel import allreduce, on_root, shared_errors
+
+_MAX_RANK = 160
+_SAMPLE_SIZES = (3000, 15000)
+
+
+@dataclass(frozen=True)
+class Compression:
+    """f(x, t) = sum_jk f(x, times[j]) mixing[j, k] c_k(t), where c(t) = f(points, t) @ readout."""
+
+    times: Array
+    mixing: Array
+    points: Array
+    readout: Array
+    error: float = 0.0
+
+
+def compress(
+    field: Pointwise, points: Array, times: Array, accuracy: float, comm: MPI.Comm
+) -> tuple[Compression, float] | None:
+    """A compression and its relative error at this rank's `points` and the ascending `times`, if it is short."""
+    for size in _SAMPLE_SIZES:
+        sample = _sample(points, size, comm)
+        compression = on_root(comm, lambda sample=sample: _compress(field, sample, times, accuracy))  # type: ignore[misc]
+        if compression is None:
+            return None
+        error = max(compression.error, _error_on_mesh(field, compression, points, times[:: len(times) // 24], comm))
+        if error <= 3 * accuracy:
+            return compression, error
+    return None
+
+
+def _sample(points: Array, size: int, comm: MPI.Comm) -> Array:
+    """About `size` of the points, chosen by their coordinates so that the partition does not matter."""
+    extent = comm.allreduce(abs(points).max(initial=0), MPI.MAX) or 1.0
+    lottery = np.modf(1e4 * (2 + np.sin(np.array([311.7, 743.3, 1277.9]) @ points / extent)))[0]
+    chosen = np.hstack(comm.allgather(points[:, lottery * comm.allreduce(points.shape[1]) < size]))
+    return chosen[:, np.lexsort(np.round(chosen / extent, 10))]
+
+
+def _compress(field: Pointwise, points: Array, times: Array, accuracy: float) -> Compression | None:
+    values = field.at_times(points, times)
+    require_finite(values, np.broadcast_to(points[:, None], (3, *values.shape)), 3)
+    # An error counts against all that has entered so far, not against a source that has faded.
+    scales = np.maximum.accumulate(np.linalg.norm(values, axis=1)).clip(np.finfo(float).tiny)
+    values = values / scales[:, None]
+    training = np.arange(0, len(times), 6)
+    for _ in range(5):
+        shapes, triangle, order = scipy.linalg.qr(values[training].T, mode="economic", pivoting=True)
+        rank = max(1, int(np.count_nonzero(abs(np.diag(triangle)) > accuracy / 10)))
+        if rank > _MAX_RANK:
+            return None
+        shapes, snapshots = shapes[:, :rank], training[order[:rank]]
+        pivots = scipy.linalg.qr(shapes.T, mode="r", pivoting=True)[1][:rank]
+        readout = np.linalg.inv(shapes[pivots]).T
+        errors = np.linalg.norm(values - values[:, pivots] @ readout @ shapes.T, axis=1)
+        if errors.max() <= accuracy:
+            mixing = np.linalg.pinv(triangle[:rank, :rank], rcond=0) / scales[snapshots, None]
+            return Compression(times[snapshots], mixing, points[:, pivots], readout, float(errors.max()))
+        training = np.union1d(training, np.argsort(errors)[-60:])
+    return None
+
+
+def _error_on_mesh(field: Pointwise, compression: Compression, points: Array, times: Array, comm: MPI.Comm) -> float:
+    squares = np.zeros((2, len(times)))
+    with shared_errors(comm):
+        combination = field.at_times(compression.points, times) @ compression.readout @ compression.mixing.T
+        for part in np.array_split(points, 1 + points.shape[1] // 20_000, axis=1):
+            exact = field.at_times(part, times)
+            squares += np.square([exact - combination @ field.at_times(part, compression.times), exact]).sum(axis=2)
+    errors, sizes = np.sqrt(allreduce(comm, squares))
+    return float(np.nan_to_num(ratio(errors, np.maximum.accumulate(sizes)), nan=np.inf).max())

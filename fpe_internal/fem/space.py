@@ -1,0 +1,137 @@
+"""The scalar finite element space that all states share, and what is assembled on it."""
+
+import math
+import zlib
+from collections.abc import Callable, Hashable
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError
+from fpe_internal.fem.cache import Store
+from fpe_internal.fem.compilation import compiled
+from fpe_internal.fem.operators import Operator
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.fields import Field
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.parallel import allreduce, anywhere
+
+
+class Space:
+    """Lagrange elements on a domain. Vectors are arrays of this rank's own `size` unknowns."""
+
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.degree, self.mesh, self.comm = domain, degree, domain.mesh, domain.mesh.comm
+        self.functions = fem.functionspace(self.mesh, ("Lagrange", degree))
+        layout = self.functions.dofmap.index_map
+        self.size, self.global_size = layout.size_local, layout.size_global
+        cells = self.mesh.topology.index_map(self.mesh.topology.dim)
+        self.cell_count, self.global_cell_count = cells.size_local, cells.size_global
+        self.cell_nodes = self.mesh.geometry.dofmaps[0][: self.cell_count]
+        self.cell_dofs = self.functions.dofmap.list[: self.cell_count]
+        self.trial, self.test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
+        self.store, self.factorisations = Store(), Store()  # the latter ages only with problems that are solved
+        self.solves = self.iterations = 0
+        self._checksum = zlib.crc32(self.mesh.geometry.x)
+        self._ghosted = la.vector(layout)
+        self.ghosted_size = len(self._ghosted.array)
+
+    @property
+    def mass(self) -> Operator:
+        def assembled() -> Operator:
+            matrix = assemble_matrix(compiled(self.trial * self.test * ufl.dx, self.comm))
+            matrix.assemble()
+            return Operator(matrix, symmetric=True)
+
+        return self.store.get("mass", assembled, lifetime=math.inf)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The integral of each basis function."""
+        return self.mass(np.ones(self.size))
+
+    @cached_property
+    def volume(self) -> float:
+        return self.comm.allreduce(float(self.weights.sum()))
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        x = self.mesh.geometry.x.T[: self.mesh.geometry.dim]
+        lower = allreduce(self.comm, [axis.min(initial=np.inf) for axis in x], MPI.MIN)
+        return lower, allreduce(self.comm, [axis.max(initial=-np.inf) for axis in x], MPI.MAX)
+
+    @property
+    def diameter(self) -> float:
+        return math.dist(*self.bounds)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """[unknown, 3], ghosts included."""
+        return self.functions.tabulate_dof_coordinates()
+
+    @cached_property
+    def geometry_element(self) -> Any:
+        coordinate_map = self.mesh.geometry.cmaps[0]
+        variant = basix.LagrangeVariant(int(coordinate_map.variant))
+        return basix.create_element(basix.ElementFamily.P, self.mesh.basix_cell(), coordinate_map.degree, variant)
+
+    def kept[T](self, key: Hashable, field: Field, make: Callable[[], T]) -> T:
+        """What `make` computes from `field`. Only a formula is sure to mean the same in the next problem."""
+        identity = getattr(field, "expression", None)
+        if isinstance(field, Formula):
+            return self.store.get((key, field), make)
+        return self.store.get((key, field if identity is None else id(identity)), make, lifetime=0)
+
+    def operator(self, form: Any, *, symmetric: bool = True, conservative: bool = False) -> Operator:
+        if form.integrals_by_type("cell"):  # the mass matrix's pattern costs nothing, and makes sums fast
+            matrix = assemble_matrix(self.mass.matrix.duplicate(), compiled(form, self.comm))
+        else:
+            matrix = assemble_matrix(compiled(form, self.comm))
+        matrix.assemble()
+        return Operator(matrix, symmetric=symmetric, conservative=conservative)
+
+    def vector(self, form: Any) -> Array:
+        local = np.zeros(self.ghosted_size)
+        fem.assemble_vector(local, compiled(form, self.comm))
+        return self.summed(local)
+
+    def summed(self, ghosted: Array) -> Array:
+        """The owned entries, with other ranks' contributions to them added in."""
+        self._ghosted.array[:] = ghosted
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        return self._ghosted.array[: self.size].copy()
+
+    def with_ghosts(self, values: Array) -> Array:
+        self._ghosted.array[: self.size] = values
+        self._ghosted.scatter_forward()
+        return self._ghosted.array.copy()
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Dot products of all rows of `left` with all rows of `right`, over all ranks."""
+        return allreduce(self.comm, left @ right.T)
+
+    def norms(self, rows: Array) -> Array:
+        """The L2 norm of each row."""
+        scale = allreduce(self.comm, abs(rows).max(axis=-1, initial=np.finfo(float).tiny), MPI.MAX)
+        scaled = rows / scale[..., None]
+        return scale * np.sqrt(allreduce(self.comm, (scaled * self.mass(scaled)).sum(axis=-1)))
+
+    def require_own(self, expression: Any) -> None:
+        if any(domain != self.mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
+            raise InputError("it is defined on another mesh; define it on the problem's, or give a formula or callable")
+
+    def unmoved(self) -> bool:
+        """Whether the mesh's nodes are where they were: users scale meshes in place."""
+        return not anywhere(self.comm, zlib.crc32(self.mesh.geometry.x) != self._checksum)
+
+    def close(self) -> None:
+        self.factorisations.destroy()
+        self.store.destroy()

@@ -1,1 +1,0 @@
-"""What stands behind the `[mesh]` table: shapes, mesh files, and their way onto the ranks."""

@@ -1,0 +1,1 @@
+"""Shapes, files, groups and refinement: everything that ends in a Domain."""

@@ -1,1 +1,0 @@
-"""The routes from a system on the mesh to its states at the output times."""

@@ -1,0 +1,1 @@
+"""Formulas of position, time and parameters: their text, their tree and their algebra."""

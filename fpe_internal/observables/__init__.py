@@ -1,0 +1,1 @@
+"""From states in time to numbers: the columns of observables.csv, and first passage."""

@@ -1,0 +1,1 @@
+"""The random walk behind the equation: an independent check of the solver."""

@@ -1,0 +1,61 @@
+"""How long a walk will take, so that one of hours is refused before it starts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpe_internal.particles.axis import Axis, Floats
+from fpe_internal.particles.dynamics import Dynamics
+
+# On one core, for one particle. Only the order of magnitude matters.
+_SECONDS_PER_LEG = 2e-7
+_SECONDS_PER_STEP = 5e-8
+# Fewer particles than this take no less time: the cost is then that of calling numpy.
+_SMALLEST_SWARM = 2000
+
+
+class Cost(NamedTuple):
+    """Core `seconds`, and the key and the words for what takes most of them."""
+
+    seconds: float
+    cause: str
+
+
+def estimated_cost(dynamics: Dynamics, shares: Floats, times: Floats, count: int) -> Cost:
+    """Good to a small factor, for `count` particles that start in each state with the probabilities `shares`."""
+    spent = _operational_times(dynamics, shares, times[-1])
+    switches = float(dynamics.leaving @ spent)
+    steps = sum(_steps(axis, spent, switches + len(times)) for axis in dynamics.axes)
+    parts = {
+        f"switching: each particle switches about {switches:.2g} times": switches * _SECONDS_PER_LEG,
+        f"time.output: there are {len(times):,} output times": len(times) * _SECONDS_PER_LEG,
+        f"time.end: each particle takes about {steps:.2g} steps between the walls": steps * _SECONDS_PER_STEP,
+    }
+    return Cost(sum(parts.values()) * max(count, _SMALLEST_SWARM), max(parts, key=parts.__getitem__))
+
+
+def _operational_times(dynamics: Dynamics, shares: Floats, end: float) -> Floats:
+    """The mean spent in each state before absorption or an exponential clock time of mean `end`."""
+    ending = end**-dynamics.orders + sum(_escape_rates(axis) for axis in dynamics.axes)
+    leaving = dynamics.leaving * (1 + 1e-13)  # keeps the matrix regular when `ending` is lost in rounding
+    return np.linalg.solve(np.diag(ending + leaving) - dynamics.rates.T, shares)
+
+
+def _escape_rates(axis: Axis) -> Floats:
+    """By state, 1 / (the mean time to absorption from the far end) = (K/L^2) Pe^2 / (exp(-Pe) - 1 + Pe)."""
+    if axis.closed:
+        return np.zeros_like(axis.drift)
+    length = axis.width / sum(axis.absorbs)
+    outward = abs(axis.drift) if all(axis.absorbs) else axis.drift * (1 if axis.absorbs[1] else -1)
+    if axis.drift.min() < 0 < axis.drift.max():  # opposed drifts may cancel
+        outward = np.minimum(outward, 0)
+    with np.errstate(all="ignore"):
+        peclet = outward * length / axis.diffusivity
+        drifting = outward / length / (np.expm1(-peclet) / peclet + 1)
+    return np.where(abs(peclet) > 1e-3, np.nan_to_num(drifting), 2 * axis.diffusivity / length**2)
+
+
+def _steps(axis: Axis, spent: Floats, legs: float) -> float:
+    if axis.closed:
+        spent = np.where(axis.drift == 0, 0, np.minimum(spent, legs * axis.mixing_time))
+    return float((spent / axis.longest_step).sum())

@@ -1,0 +1,72 @@
+"""Observables and their standard errors, from the sums over independent particles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fpe_internal.particles.axis import Floats
+from fpe_internal.particles.tally import Plan, Tally
+
+type Estimate = tuple[Floats, Floats]
+
+
+def estimates(plan: Plan, tally: Tally, mass: float) -> dict[str, Estimate]:
+    """Values and standard errors by column, where a weight of 1 in every particle makes up `mass`."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        amounts = [*_integrals(plan, tally), *_fluxes(plan, tally)]
+        columns = {name: (mass * value, mass * error) for name, (value, error) in amounts}
+        if plan.origin is not None:
+            columns["msd"] = _msd(tally)
+        if any(plan.box.absorbs):
+            columns["survival"] = _survival(plan, tally)
+    return columns
+
+
+def effective_count(sums: Floats) -> Floats:
+    """(sum w)^2 / sum w^2: as many particles of equal weight would give the same precision."""
+    return sums[0] ** 2 / np.maximum(sums[1], np.finfo(float).tiny)
+
+
+def inside(tally: Tally) -> Floats:
+    return tally.present[:, 0].sum(axis=1)
+
+
+def _mean(tally: Tally, sums: Floats, certain: Floats | bool = False) -> Estimate:
+    """The error is at least one particle's worth unless `certain`: seeing none does not show that there are none."""
+    one_particle = np.where(certain, 0.0, tally.released[1] / tally.count)
+    scatter = np.maximum(sums[1] - sums[0] ** 2 / tally.count, one_particle)
+    return sums[0] / tally.count, np.sqrt(scatter / (tally.count * (tally.count - 1.0)))
+
+
+def _integrals(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
+    for place, column in enumerate(["mass", *(f"region.{name}" for name in plan.regions)]):
+        conserved = place == 0 and np.logical_or(plan.times == 0, not any(plan.box.absorbs))
+        yield column, _mean(tally, tally.present[:, place].sum(axis=1), conserved)
+        for state, name in enumerate(plan.names):
+            yield f"{column}.{name}", _mean(tally, tally.present[:, place, state], conserved & (len(plan.names) == 1))
+
+
+def _fluxes(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
+    for key, sides in plan.box.sides.items():
+        if not any(plan.box.absorbs[side] for side in sides):
+            yield f"flux.{key}", (np.zeros(len(plan.times)), np.zeros(len(plan.times)))
+        elif plan.window is not None:
+            duration = np.where(plan.times > 0, 2 * plan.window * plan.times, np.nan)
+            value, error = _mean(tally, tally.absorbed[:, sides].sum(axis=1))
+            yield f"flux.{key}", (value / duration, error / duration)
+
+
+def _msd(tally: Tally) -> Estimate:
+    """A ratio R = sum(w r^2) / sum(w) has the variance sum(w^2 (r^2 - R)^2) / sum(w)^2, to first order."""
+    sums = inside(tally)
+    value = tally.squares[0] / sums[0]
+    scatter = np.maximum(tally.squares[2] - 2 * value * tally.squares[1] + value**2 * sums[1], 0)
+    return value, np.where(effective_count(sums) > 1.5, np.sqrt(scatter) / sums[0], np.nan)
+
+
+def _survival(plan: Plan, tally: Tally) -> Estimate:
+    """A ratio like the msd, with 1 or 0 in place of r^2."""
+    sums = inside(tally)
+    value = np.minimum(sums[0] / tally.released[0], 1)
+    scatter = np.maximum((1 - 2 * value) * sums[1] + value**2 * tally.released[1], tally.released[1] / tally.count)
+    return np.where(plan.times > 0, value, 1.0), np.where(plan.times > 0, np.sqrt(scatter) / tally.released[0], 0.0)

@@ -1,0 +1,116 @@
+"""Where and in which state particles start."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage
+
+from fpe_internal.errors import InputError, located
+from fpe_internal.model import fields
+from fpe_internal.model.problem import Problem
+from fpe_internal.model.state import PointMass, State
+from fpe_internal.particles.axis import Floats, Indices
+from fpe_internal.particles.box import ROUNDING, Box
+from fpe_internal.particles.dynamics import pointwise
+
+_SURVEY_CELLS = 2**20
+# Off-centre, so that no survey point falls on a singularity at a round coordinate.
+_SURVEY_OFFSET = 0.4812118
+# This share of particles starts anywhere, so that what the survey misses is still drawn.
+_UNIFORM_SHARE = 0.01
+
+
+class _Point:
+    def __init__(self, given: PointMass, box: Box, key: str) -> None:
+        offset = np.array(given.point) - box.lower
+        self.offset, self.mass = np.clip(offset, 0, box.widths), given.mass
+        if (abs(offset - self.offset) > ROUNDING * box.widths).any():
+            raise InputError(f"{key}.point: {list(given.point)} lies outside the mesh")
+        if given.mass < 0:
+            raise InputError(f"{key}.mass: particles take no negative initial data, and it is {given.mass:g}")
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        return np.repeat(self.offset[:, None], count, axis=1), np.ones(count)
+
+
+class _Density:
+    """Importance sampling: draw from a staircase q > 0 of integral `mass`, and weigh by G(0)/q.
+
+    That is unbiased for any integrable G(0) >= 0. The staircase only decides how even the weights are.
+    """
+
+    def __init__(self, field: fields.Pointwise, box: Box, key: str, cells: int) -> None:
+        self.field, self.box, self.key = field, box, key
+        dimension = len(box.widths)
+        self.shape = (1 if field.constant is not None else int(cells ** (1 / dimension)),) * dimension
+        self.spacing = box.widths / self.shape
+        corners = np.indices(self.shape).reshape(dimension, -1)
+        surveyed = self._values((corners + _SURVEY_OFFSET) * self.spacing[:, None], scale=0.0)
+        if not surveyed.any():
+            raise InputError(
+                f"{key}: it is 0 at all of {surveyed.size:,} evenly spaced points; "
+                "give 0 for an empty state, or a point release for a narrow peak"
+            )
+        # The greatest of the neighbours covers cells that a jump cuts.
+        heights = ndimage.maximum_filter(surveyed.reshape(self.shape), size=3).ravel()
+        self.heights = heights + (_UNIFORM_SHARE * heights.mean() if field.constant is None else 0.0)
+        self.peak, self.cumulative = float(heights.max()), np.cumsum(self.heights)
+        self.mass = float(self.cumulative[-1] * self.spacing.prod())
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Floats]:
+        cell = np.searchsorted(self.cumulative, rng.random(count) * self.cumulative[-1])
+        corners = np.array(np.unravel_index(cell, self.shape))
+        offsets = (corners + rng.random(corners.shape)) * self.spacing[:, None]
+        return offsets, self._values(offsets, self.peak) / self.heights[cell]
+
+    def _values(self, offsets: Floats, scale: float) -> Floats:
+        """Values that are negative by rounding alone, beside the greatest or beside `scale`, count as 0."""
+        points = self.box.points(offsets)
+        with located(self.key):
+            values = self.field(points)
+        finite = np.isfinite(values)
+        wrong = ~finite | (values < -ROUNDING * values.max(where=finite, initial=scale))
+        if wrong.any():
+            first = wrong.argmax()
+            place = ", ".join(f"{x:.6g}" for x in points[: len(offsets), first])
+            kind = "negative" if finite[first] else "undefined or infinite"
+            raise InputError(f"{self.key}: particles take no {kind} initial data; it is {values[first]:g} at ({place})")
+        return np.maximum(values, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Release:
+    """Of n particles, one of weight w carries the mass w sum(masses) / n."""
+
+    sources: tuple[_Point | _Density | None, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, box: Box) -> "Release":
+        cells = _SURVEY_CELLS // len(problem.states)
+        release = cls(tuple(_source(state, box, cells) for state in problem.states))
+        if not release.masses.any():
+            raise InputError("states: every initial is 0, so there are no particles; give one state initial data")
+        return release
+
+    @cached_property
+    def masses(self) -> Floats:
+        return np.array([source.mass if source else 0.0 for source in self.sources])
+
+    @property
+    def shares(self) -> Floats:
+        return self.masses / self.masses.sum()
+
+    def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Indices, Floats]:
+        """Offsets, states and weights of `count` independent particles."""
+        counts = rng.multinomial(count, self.shares)
+        drawn = [source.draw(rng, n) for source, n in zip(self.sources, counts, strict=True) if source and n]
+        offsets, weights = zip(*drawn, strict=True)
+        return np.hstack(offsets), np.repeat(np.arange(len(counts)), counts), np.concatenate(weights)
+
+
+def _source(state: State, box: Box, cells: int) -> _Point | _Density | None:
+    key = f"states.{state.name}.initial"
+    if isinstance(state.initial, PointMass):
+        return _Point(state.initial, box, key)
+    return None if fields.is_zero(state.initial) else _Density(pointwise(state.initial, key), box, key, cells)

@@ -1,0 +1,128 @@
+"""What is counted, and the sums over particles that count it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from fpe_internal.errors import InputError, located
+from fpe_internal.model import fields
+from fpe_internal.model.problem import Problem
+from fpe_internal.particles.axis import Floats, Indices
+from fpe_internal.particles.box import Box
+from fpe_internal.particles.dynamics import Dynamics, pointwise
+from fpe_internal.particles.paths import Losses, Sightings
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is counted. A flux is the mass absorbed within t (1 +- `window`), per time; None leaves fluxes out."""
+
+    box: Box
+    names: list[str]
+    times: Floats
+    regions: dict[str, fields.Pointwise]
+    origin: Floats | None
+    window: float | None
+
+    @classmethod
+    def of(cls, problem: Problem, box: Box, times: Floats, window: float | None) -> "Plan":
+        regions = {name: _condition(problem, name) for name in problem.observe.regions}
+        origin = problem.observe.msd_origin
+        return cls(box, problem.names, times, regions, None if origin is None else np.array(origin) - box.lower, window)
+
+    @property
+    def stops(self) -> Floats:
+        """The output times, and the end of the last flux window."""
+        if self.window is None or not any(self.box.absorbs):
+            return self.times
+        return np.append(self.times, self.times[-1] * (1 + self.window))
+
+
+def flux_window(dynamics: Dynamics, count: int) -> float | None:
+    """The half-width h, relative to t, whose bias is about a tenth of the standard error at most.
+
+    At a peak of relative width w that ratio is (h/w)^(5/2) sqrt(0.8 count)/6, and w^-2 is about 4 + Pe/2 at most.
+    Drift without diffusion carries jumps to the wall, and then no window is narrow enough.
+    """
+    peclet = 0.0
+    for axis in dynamics.axes:
+        if not axis.closed and (drifting := axis.drift != 0).any():
+            if not axis.diffusivity[drifting].all():
+                return None
+            peclet = max(peclet, (abs(axis.drift[drifting]) * axis.width / axis.diffusivity[drifting]).max())
+    return float(0.8 * count**-0.2 / np.sqrt(4 + peclet / 2))
+
+
+class Tally:
+    """Each array holds sums of the weight w in row 0 and of w^2 in row 1. Place 0 of `present` is the whole box."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.count = 0
+        self.released = np.zeros(2)
+        self.present = np.zeros((2, 1 + len(plan.regions), len(plan.names), len(plan.times)))
+        self.absorbed = np.zeros((2, len(plan.box.absorbs), len(plan.times)))
+        self.squares = np.zeros((3, len(plan.times)))  # w r^2, w^2 r^2 and w^2 r^4
+
+    @staticmethod
+    def size(plan: Plan) -> int:
+        """In bytes."""
+        return 16 * len(plan.times) * ((1 + len(plan.regions)) * len(plan.names) + len(plan.box.absorbs) + 2)
+
+    @classmethod
+    def of(cls, plan: Plan, weights: Floats, events: Iterable[tuple[Sightings, Losses]]) -> "Tally":
+        tally, losses = cls(plan), []
+        tally.count, tally.released = len(weights), np.array([weights.sum(), (weights**2).sum()])
+        for seen, lost in events:
+            if len(wanted := np.flatnonzero(seen.stop < len(plan.times))):
+                tally._see(plan, Sightings._make(part.take(wanted, axis=-1) for part in seen))
+            if len(lost.time):
+                losses.append(lost)
+        if losses and plan.window:
+            tally._absorb(plan.times, plan.window, Losses._make(map(np.concatenate, zip(*losses, strict=True))))
+        return tally
+
+    def add(self, other: "Tally") -> None:
+        for name, sums in vars(other).items():
+            setattr(self, name, getattr(self, name) + sums)
+
+    def _see(self, plan: Plan, seen: Sightings) -> None:
+        slot = seen.state * len(plan.times) + seen.stop
+        for place, weight in enumerate(_weights_by_place(plan, seen)):
+            _accumulate(self.present[:, place], slot, weight, weight**2)
+        if plan.origin is not None:
+            weighted = seen.weight * ((seen.offsets - plan.origin[:, None]) ** 2).sum(axis=0)
+            _accumulate(self.squares, seen.stop, weighted, weighted * seen.weight, weighted**2)
+
+    def _absorb(self, times: Floats, window: float, lost: Losses) -> None:
+        order = np.argsort(lost.time, kind="stable")
+        opens, closes = np.searchsorted(lost.time[order], [times * (1 - window), times * (1 + window)])
+        for side in np.unique(lost.side):
+            weight = np.append(0.0, (lost.weight * (lost.side == side))[order])
+            running = np.cumsum([weight, weight**2], axis=1)
+            self.absorbed[:, side] = running[:, closes] - running[:, opens]
+
+
+def _accumulate(sums: Floats, slot: Indices, *terms: Floats) -> None:
+    for row, term in zip(sums, terms, strict=True):
+        np.add.at(row.reshape(-1), slot, term)
+
+
+def _weights_by_place(plan: Plan, seen: Sightings) -> Iterator[Floats]:
+    yield seen.weight
+    for name, condition in plan.regions.items():
+        with located(f"observe.regions.{name}"):
+            holds = condition(plan.box.points(seen.offsets))
+            if np.isnan(holds).any():
+                raise InputError("the condition is undefined in a part of the mesh")
+        yield seen.weight * (holds != 0)
+
+
+def _condition(problem: Problem, name: str) -> fields.Pointwise:
+    key, given = f"observe.regions.{name}", problem.observe.regions[name]
+    if isinstance(given, Integral) or (isinstance(given, str) and given in problem.domain.regions):
+        raise InputError(f'{key}: particles take a condition such as "x < 0.5", not the mesh\'s group {given!r}')
+    condition = pointwise(given, key)
+    fields.require_dimension(given, key, problem.dimension)
+    return condition
