@@ -1,4 +1,4 @@
-"""The ways in which a run ends early, and the warning that it gives when it goes on."""
+"""The ways in which a run ends early, and the warnings that it gives when it goes on."""
 
 import difflib
 import signal
@@ -23,7 +23,35 @@ class Stopped(Exception):
 
 
 class AccuracyWarning(UserWarning):
-    """There is a result, but it may not be what was asked for."""
+    """There is a result, but it may not be what was asked for. Every kind of warning below is one of these."""
+
+
+class ToleranceWarning(AccuracyWarning):
+    """The estimated error is above the tolerance."""
+
+
+class DecayedWarning(ToleranceWarning):
+    """The tolerance is missed only where the solution has decayed to almost nothing beside its peak."""
+
+
+class MeshWarning(AccuracyWarning):
+    """The mesh is too coarse for the problem, or is not quite what it seems."""
+
+
+class StepWarning(AccuracyWarning):
+    """The given time steps cannot follow the solution."""
+
+
+class InputWarning(AccuracyWarning):
+    """The input is valid, but probably not what was meant."""
+
+
+class SolverWarning(AccuracyWarning):
+    """A linear solver failed and a stronger one took over, or an option for it had no effect."""
+
+
+class FitWarning(AccuracyWarning):
+    """The data do not support all that a fit reports."""
 
 
 @contextmanager

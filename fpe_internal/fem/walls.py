@@ -13,6 +13,7 @@ from fpe_internal.errors import InputError, located, unknown
 from fpe_internal.fem.loads import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import Callback, as_field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import anywhere, shared_errors
@@ -77,7 +78,7 @@ class _Exterior:
             slack = 1e-10 * (ends[1] - ends[0]) + 1e-15 * max(map(abs, ends))
             for side, end in enumerate(ends):
                 self._node_sides[abs(mesh.geometry.x[:, axis] - end) <= slack] |= 1 << (2 * axis + side)
-        self.facets = self._on_box() if space.domain.grid else self._by_topology()
+        self.facets = self._on_box() if present_grid(space.domain) else self._by_topology()
         self._nodes = space.cell_nodes[self.facets[:, :1], self._corners[self.facets[:, 1]]]
 
     def select(self, key: str, condition: Boundary, cautions: list[str]) -> Array:

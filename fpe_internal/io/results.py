@@ -58,7 +58,7 @@ def run_case(
     writer = _Writer(case, directory, header, resumed=status == "running")
     with closing(Workspace(problem)) as workspace, located(str(case.path)):
         solution = workspace.solve(problem, times, case.solver, progress, writer)
-    of_mesh = [str(warning.message) for warning in raised if warning.category is AccuracyWarning]
+    of_mesh = [str(warning.message) for warning in raised if issubclass(warning.category, AccuracyWarning)]
     solution = dataclasses.replace(solution, warnings=(*of_mesh, *solution.warnings))
 
     def finish() -> None:

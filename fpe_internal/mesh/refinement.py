@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError
 from fpe_internal.mesh.grids import grid_domain
-from fpe_internal.model.domain import Domain, Grid
+from fpe_internal.model.domain import Domain, Grid, present_grid
 
 type Indices = NDArray[np.int32]
 type Transfer = Callable[[Indices], Indices]
@@ -23,7 +23,7 @@ _QUARTER_POINTS = (np.ones((1, 1)), _HALVES, np.kron(_HALVES, _HALVES))
 
 def refined(domain: Domain) -> Domain:
     """`domain` with every edge halved. Children stay on the rank of their parent and in its groups."""
-    mesh, grid = domain.mesh, domain.grid
+    mesh, grid = domain.mesh, present_grid(domain)
     if grid is not None and not domain.boundaries and not domain.regions:
         return grid_domain(mesh.comm, _doubled(grid))
     _check_refinable(mesh)

@@ -5,14 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import dolfinx
-import numpy as np
-
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
 from fpe_internal.model.boundary import Boundary
-from fpe_internal.model.domain import Domain
+from fpe_internal.model.domain import Domain, as_domain
 from fpe_internal.model.fields import Data
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.state import PointMass, State
@@ -57,7 +54,7 @@ class Problem(Tabular):
 
     @cached_property
     def domain(self) -> Domain:
-        return _as_domain(self.mesh)
+        return as_domain(self.mesh)
 
     @property
     def dimension(self) -> int:
@@ -120,20 +117,3 @@ class Problem(Tabular):
                 "boundary: " + ", ".join(f"{key} {kind}" for key, kind in walls.items()),
             ],
         )
-
-
-def _as_domain(mesh: Any) -> Domain:
-    if isinstance(mesh, Domain):
-        return mesh
-    if isinstance(mesh, dolfinx.mesh.Mesh):
-        if mesh.geometry.x.dtype != np.float64:
-            raise InputError("mesh: its coordinates must be float64")
-        return Domain(mesh)
-    if not hasattr(mesh, "physical_groups"):
-        raise InputError(f"mesh must be a DOLFINx mesh or a Domain (see Mesh.build), not a {type(mesh).__name__}")
-    groups: list[dict[str, Any]] = [{}, {}]
-    for name, (dimension, tag) in mesh.physical_groups.items():
-        if (codimension := mesh.mesh.topology.dim - dimension) < 2:
-            found = (mesh.cell_tags, mesh.facet_tags)[codimension].find(tag)
-            groups[codimension] |= {name: found, str(tag): found}
-    return Domain(mesh.mesh, boundaries=groups[1], regions=groups[0])

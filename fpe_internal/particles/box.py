@@ -10,7 +10,7 @@ import ufl
 
 from fpe_internal.errors import InputError
 from fpe_internal.model.boundary import Boundary
-from fpe_internal.model.domain import Domain
+from fpe_internal.model.domain import Domain, present_grid
 from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import allreduce
 from fpe_internal.particles.axis import Floats
@@ -48,8 +48,8 @@ class Box:
 
 
 def _corners(domain: Domain) -> tuple[Floats, Floats]:
-    if domain.grid is not None:
-        return np.array(domain.grid.lower, dtype=float), np.array(domain.grid.upper, dtype=float)
+    if grid := present_grid(domain):
+        return np.array(grid.lower), np.array(grid.upper)
     mesh = domain.mesh
     nodes = mesh.geometry.x[:, : mesh.geometry.dim]
     lower = allreduce(mesh.comm, nodes.min(axis=0, initial=np.inf), MPI.MIN)

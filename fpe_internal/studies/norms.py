@@ -15,6 +15,7 @@ from fpe_internal.errors import located
 from fpe_internal.fem.coefficients import fill
 from fpe_internal.fem.compilation import compiled
 from fpe_internal.fem.space import Space
+from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import as_field
 from fpe_internal.solving.solution import Solution
 
@@ -41,7 +42,8 @@ def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
     moved = [fem.Function(target) for _ in pairs]
     with _cells_of_unit_size(source.mesh, target.mesh):
         # Refinement moves nodes out onto a curved boundary, where the coarse field must be extended to them.
-        owners = fem.create_interpolation_data(target, source, cells, padding=1e-8 if fine.problem.domain.grid else 0.5)
+        padding = 1e-8 if present_grid(fine.problem.domain) else 0.5
+        owners = fem.create_interpolation_data(target, source, cells, padding=padding)
         for function, (original, _) in zip(moved, pairs, strict=True):
             function.interpolate_nonmatching(original, cells, owners)
             function.x.scatter_forward()

@@ -1,0 +1,37 @@
+"""Warnings as values: a result keeps them as text, and each is also issued as a Python warning of its kind."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Self
+
+from mpi4py import MPI
+
+from fpe_internal.errors import AccuracyWarning
+
+
+class Caution(str):
+    """The text of a warning. Code tells warnings apart by `kind`, never by their words."""
+
+    kind: type[AccuracyWarning]
+
+    def __new__(cls, text: str, kind: type[AccuracyWarning] = AccuracyWarning) -> Self:
+        caution = super().__new__(cls, text)
+        caution.kind = kind
+        return caution
+
+    def is_a(self, kind: type[AccuracyWarning]) -> bool:
+        return issubclass(self.kind, kind)
+
+
+def issue(comm: MPI.Comm, cautions: Iterable[Caution]) -> None:
+    """Warn on rank 0, at the user's own line. If a filter there turns a warning into an error, all ranks raise it."""
+    raised = None
+    if comm.rank == 0:
+        try:
+            for caution in cautions:
+                warnings.warn(str(caution), caution.kind, skip_file_prefixes=(os.path.dirname(__file__) + os.sep,))
+        except AccuracyWarning as error:
+            raised = error
+    if (shared := comm.bcast(raised)) is not None:
+        raise raised or shared
