@@ -6,6 +6,8 @@ channels:
 dependencies:
   - python>=3.12
   - fenics-dolfinx=0.11
+  - fenics-basix=0.11
+  - fenics-ufl
   - petsc=*=*real*
   - petsc4py
   - mpi4py
@@ -16,6 +18,7 @@ dependencies:
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2.0
+  - pillow>=10.1
   - psutil>=6.0
   - python-calamine>=0.3
   - python-gmsh>=4.13
@@ -23,5 +26,6 @@ dependencies:
   - scipy>=1.14
   - threadpoolctl>=3.5
   - tqdm>=4.66
+  - vtk>=9.3.1
   - jupyterlab>=4.2
   - pip
