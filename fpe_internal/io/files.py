@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a full disk leaves the old one or the new one, never a part."""
+"""Writing text, JSON, CSV and figures, each file whole or not at all."""
 
 import csv
 import io
@@ -6,32 +6,15 @@ import json
 import math
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import ComputationError, InputError
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise ComputationError(f"cannot write {path}: {error.strerror or error}; earlier output is intact") from None
-    finally:
-        if os.path.lexists(partial):
-            partial.unlink()
+from fpe_internal.atomic import atomic
+from fpe_internal.errors import InputError
 
 
 def write_text(path: Path, text: str) -> None:

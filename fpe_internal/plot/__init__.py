@@ -1,1 +1,1 @@
-"""Pictures. Nothing else in the package needs them."""
+"""Pictures of plain data: arrays, names and DOLFINx functions. Callers import them late, as matplotlib loads slowly."""

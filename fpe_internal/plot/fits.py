@@ -1,20 +1,35 @@
 """Measured and fitted curves, with the residuals below."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.figure import Figure
 
+from fpe_internal.arrays import Array
 from fpe_internal.plot.figures import VERBATIM, Picture, shortened
-from fpe_internal.studies.fitting.result import FitResult
 
 _MOST_IN_LEGEND = 6
+_LOGARITHMIC_SPAN = 300  # of the last time over the first, beyond which a linear axis hides the early points
 
 
-def fit_figure(result: FitResult) -> Figure:
-    observables = list(dict.fromkeys(curve.observable for curve in result.curves))
+class DataAndFit(NamedTuple):
+    """One measured column, and the fitted values of the observable that it is matched with."""
+
+    observable: str
+    column: str
+    times: Array
+    measured: Array
+    errors: Array
+    fitted: Array
+
+
+def fit_figure(all_curves: Sequence[DataAndFit]) -> Figure:
+    observables = list(dict.fromkeys(curve.observable for curve in all_curves))
     figure = Picture(figsize=(1 + 5 * len(observables), 5), layout="constrained", facecolor="white")
     grid = figure.subplots(2, len(observables), sharex="col", squeeze=False, height_ratios=(3, 1))
     for observable, (above, below) in zip(observables, grid.T, strict=True):
-        curves = [curve for curve in result.curves if curve.observable == observable]
+        curves = [curve for curve in all_curves if curve.observable == observable]
         shown = []
         for curve in curves:
             errors = None if (curve.errors == 1).all() else curve.errors
@@ -27,5 +42,7 @@ def fit_figure(result: FitResult) -> Figure:
             text.set(**VERBATIM)
         above.set_ylabel(shortened(observable), **VERBATIM)
         below.axhline(0, color="black", linewidth=0.8)
-        below.set(xlabel="t", ylabel="data − fit", xscale="log" if 0 < 300 * times[0] < times[-1] else "linear")
+        below.set(
+            xlabel="t", ylabel="data − fit", xscale="log" if 0 < _LOGARITHMIC_SPAN * times[0] < times[-1] else "linear"
+        )
     return figure

@@ -9,7 +9,7 @@ from PIL import Image
 from scipy.spatial import KDTree
 
 from fpe_internal.arrays import Array
-from fpe_internal.io.files import atomic
+from fpe_internal.atomic import atomic
 from fpe_internal.plot.scales import COLOUR_MAP
 
 _OF_THE_MAP = 160

@@ -54,7 +54,7 @@ class Solution(Tabular):
         """Each state and the total at time `t`, as a matplotlib figure. Under MPI, rank 0 gets it."""
         from fpe_internal.plot.solutions import field_figure
 
-        return field_figure(self, None if t is None else checks.number(t, "t"))
+        return field_figure(self.field, self.problem.names, self.times, None if t is None else checks.number(t, "t"))
 
     def plot_observables(self) -> Any:
         from fpe_internal.plot.curves import observables_figure
@@ -65,7 +65,7 @@ class Solution(Tabular):
         """Write a GIF of all output times, on one colour scale."""
         from fpe_internal.plot.solutions import animate
 
-        animate(self, path)
+        animate(self.field, self.problem.names, self.times, path)
 
     def _table(self) -> Table:
         columns = sorted(self.observables, key=lambda name: name.startswith(("norm.", "flux.")))[:_SHOWN_COLUMNS]

@@ -69,9 +69,15 @@ class Study(Tabular):
 
     def plot(self) -> Any:
         """Errors against h or the step, on logarithmic axes, as a matplotlib figure."""
-        from fpe_internal.plot.studies import study_figure
+        from fpe_internal.plot.studies import ErrorCurve, study_figure
 
-        return study_figure(self)
+        by_norm: dict[str, list[ErrorCurve]] = {"L2": [], "H1": []}
+        for state in dict.fromkeys(level.state for level in self.levels):
+            levels = self.of(state)
+            by_norm["L2"].append(ErrorCurve(state, [level.l2_error for level in levels], levels[-1].l2_rate))
+            by_norm["H1"].append(ErrorCurve(state, [level.h1_error for level in levels], levels[-1].h1_rate))
+        sizes = [level.size for level in levels]
+        return study_figure("mesh width h" if self.vary == "space" else "step τ", sizes, by_norm)
 
     def _rows(self) -> list[list[str]]:
         formats = ("s", "d", ".4g", ".3e", ".2f", ".3e", ".2f")

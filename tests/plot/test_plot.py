@@ -40,7 +40,7 @@ VIRIDIS = colormaps["viridis"](np.arange(256), bytes=True)[:, :3].astype(int)
 
 
 def given(domain, degree, fields, times=(1.0,)):
-    """A stand-in for a Solution, whose fields are known exactly."""
+    """Densities that are known exactly, with their names and times."""
     space = fem.functionspace(domain, ("Lagrange", degree))
 
     def field(state=None, t=None):
@@ -48,7 +48,7 @@ def given(domain, degree, fields, times=(1.0,)):
         function.interpolate(lambda x: fields[state or next(iter(fields))](x, t or times[-1]))
         return function
 
-    return Namespace(field=field, times=np.array(times), problem=Namespace(names=list(fields)))
+    return field, list(fields), np.array(times)
 
 
 def levels(pixels):
@@ -91,7 +91,7 @@ def results(finished, tmp_path):
 def test_colours_are_the_values_at_their_coordinates(cell, degree):
     domain = mesh.create_rectangle(MPI.COMM_SELF, [[1e-6, 0], [3e-6, 1e-6]], [1, 1], mesh.CellType[cell])
     fields = {"a": lambda x, t: (x[0] * 1e6) ** degree, ODD: lambda x, t: 1e12 * x[0] * x[1]}
-    panels = by_title(field_figure(given(domain, degree, fields)))
+    panels = by_title(field_figure(*given(domain, degree, fields)))
     assert list(panels) == ["a", ODD, "total"]
     for axes, value in zip(panels.values(), (1.5**degree, 1.2, 1.5**degree + 1.2), strict=True):
         assert shown_at(axes, (1.5e-6, 0.8e-6)) == pytest.approx(value, rel=0.04)
@@ -100,7 +100,7 @@ def test_colours_are_the_values_at_their_coordinates(cell, degree):
 
 def test_a_volume_is_sliced_through_its_peak():
     fields = {"a": lambda x, t: np.exp(-9 * ((x.T - [0.25, 0.5, 0.75]) ** 2).sum(axis=1))}
-    figure = field_figure(given(mesh.create_unit_cube(MPI.COMM_SELF, 4, 4, 4), 2, fields))
+    figure = field_figure(*given(mesh.create_unit_cube(MPI.COMM_SELF, 4, 4, 4), 2, fields))
     assert figure.get_suptitle() == "t = 1; slices at x = 0.25, y = 0.5, z = 0.75"
     seen = levels(figure.axes[0].images[0].get_array()[::8, ::8])
     assert np.nanmax(seen) > 0.85 and np.nanmin(seen) < 0.1
@@ -111,14 +111,14 @@ def test_a_surface_in_space_is_drawn():
     element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(3,)))
     points = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 1], [0, 1, 1]])
     domain = mesh.create_mesh(MPI.COMM_SELF, np.array([[0, 1, 2], [0, 2, 3]]), element, points)
-    image = field_figure(given(domain, 1, {"a": lambda x, t: x[2]})).axes[0].images[0].get_array()
+    image = field_figure(*given(domain, 1, {"a": lambda x, t: x[2]})).axes[0].images[0].get_array()
     green = image[image.min(axis=-1) < 250][:, 1]  # from the top row down
     assert green[:500].mean() > 150 and green[-500:].mean() < 50
 
 
 def test_curves_show_themselves_without_pyplot():
     fields = {f"s{k}": lambda x, t: t * x[0] ** 2 for k in range(2)}
-    figure = field_figure(given(mesh.create_unit_interval(MPI.COMM_SELF, 3), 2, fields, (1.0, 2.0)), 1.0)
+    figure = field_figure(*given(mesh.create_unit_interval(MPI.COMM_SELF, 3), 2, fields, (1.0, 2.0)), 1.0)
     x, y = by_title(figure)["total"].lines[0].get_data()
     assert x == pytest.approx(np.linspace(0, 1, 7)) and y == pytest.approx(2 * x**2)
     assert Image.open(io.BytesIO(figure._repr_png_())).format == "PNG"
@@ -131,17 +131,17 @@ def image_at(path):
 
 
 def test_an_animation_keeps_one_scale_that_shows_the_last_frame(tmp_path):
-    solution = given(
+    densities = given(
         mesh.create_unit_square(MPI.COMM_SELF, 1, 1), 1, {"a": lambda x, t: 0 * x[0] + 1 / t}, (1, 10, 1e3)
     )
-    animate(solution, tmp_path / "film.gif")
+    animate(*densities, tmp_path / "film.gif")
     film, seen = image_at(tmp_path / "film.gif"), []
     for frame in range(film.n_frames):
         film.seek(frame)
         seen.append(levels(film.convert("RGB").getpixel((film.width // 2, film.height // 2))))
     assert seen == pytest.approx([1, 0.75, 0.25], abs=0.02)  # from 1e-4 to 1
     with pytest.raises(InputError, match="GIF"):
-        animate(solution, tmp_path / "film.mp4")
+        animate(*densities, tmp_path / "film.mp4")
 
 
 @pytest.mark.parametrize(

@@ -55,9 +55,11 @@ class FitResult(Tabular):
 
     def plot(self) -> Any:
         """Data, fitted curves and residuals, as a matplotlib figure."""
-        from fpe_internal.plot.fits import fit_figure
+        from fpe_internal.plot.fits import DataAndFit, fit_figure
 
-        return fit_figure(self)
+        return fit_figure(
+            [DataAndFit(c.observable, c.column, c.times, c.measured, c.errors, c.fitted) for c in self.curves]
+        )
 
     def _table(self) -> Table:
         rows = [
