@@ -10,7 +10,7 @@ from support import SHARED, needs_shared
 
 from fpe_internal.errors import InputError
 from fpe_internal.io import text
-from fpe_internal.io.curves.measured import read_columns
+from fpe_internal.io.measured import read_columns
 from fpe_internal.io.text import read_text
 
 NAN = float("nan")

@@ -11,7 +11,7 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError, located, unknown
 from fpe_internal.io.case import Case, communicator
-from fpe_internal.io.curves.measured import read_columns
+from fpe_internal.io.measured import read_columns
 from fpe_internal.model import checks
 from fpe_internal.model.fit import Column, Fit
 from fpe_internal.model.formulas.formula import Formula

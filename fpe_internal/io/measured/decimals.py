@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpe_internal.errors import InputError
-from fpe_internal.io.curves.cells import Cell, Row, is_missing, readings, shown
+from fpe_internal.io.measured.cells import Cell, Row, is_missing, readings, shown
 
 
 class _Written(NamedTuple):

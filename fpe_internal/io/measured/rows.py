@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from fpe_internal.errors import InputError
-from fpe_internal.io.curves.cells import Row, is_number, is_text, letter, shown
-from fpe_internal.io.curves.columns import ColumnNotFound, Columns
-from fpe_internal.io.curves.sheets import SPACES, Sheet
+from fpe_internal.io.measured.cells import Row, is_number, is_text, letter, shown
+from fpe_internal.io.measured.columns import ColumnNotFound, Columns
+from fpe_internal.io.measured.sheets import SPACES, Sheet
 
 _SUMMARY_LABEL = re.compile(
     r"(grand |sub)?(mean|average|avg|median|total|sum|count|std?\.? ?(dev)?|sd|sem|min|max"

@@ -12,7 +12,7 @@ from pathlib import Path
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from fpe_internal.errors import InputError
-from fpe_internal.io.curves.cells import COMMENT_MARKS, Cell, Row, is_number
+from fpe_internal.io.measured.cells import COMMENT_MARKS, Cell, Row, is_number
 from fpe_internal.io.text import decode, read_bytes
 
 SPACES = " "

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from fpe_internal.errors import InputError, unknown
-from fpe_internal.io.curves.cells import Row, is_number, is_text, letter, spelled
-from fpe_internal.io.curves.sheets import SPACES, Sheet
+from fpe_internal.io.measured.cells import Row, is_number, is_text, letter, spelled
+from fpe_internal.io.measured.sheets import SPACES, Sheet
 
 
 class ColumnNotFound(InputError):

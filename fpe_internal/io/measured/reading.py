@@ -1,5 +1,6 @@
 """Columns of measured numbers, from text files and workbooks as people save them."""
 
+import os
 import unicodedata
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -9,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from fpe_internal.errors import InputError, located, unknown
-from fpe_internal.io.curves.columns import ColumnNotFound, find_columns, folded
-from fpe_internal.io.curves.decimals import to_numbers
-from fpe_internal.io.curves.rows import check_one_table, data_rows
-from fpe_internal.io.curves.sheets import Sheet, read_sheets
+from fpe_internal.io.measured.columns import ColumnNotFound, find_columns, folded
+from fpe_internal.io.measured.decimals import to_numbers
+from fpe_internal.io.measured.rows import check_one_table, data_rows
+from fpe_internal.io.measured.sheets import Sheet, read_sheets
 from fpe_internal.model import checks
 
 
@@ -24,7 +25,7 @@ class Measured:
 
 
 def read_columns(
-    path: Path,
+    path: str | os.PathLike[str],
     columns: Sequence[str | int],
     *,
     sheet: str | int | None = None,
@@ -41,7 +42,7 @@ def read_columns(
         wanted, span = _checked_columns(columns), _checked_rows(rows)
         if decimal not in (None, ".", ","):
             raise InputError(f'`decimal` must be "." or ",", not {decimal!r}')
-        sheets = read_sheets(path, encoding, [name for name in wanted if isinstance(name, str)])
+        sheets = read_sheets(Path(path), encoding, [name for name in wanted if isinstance(name, str)])
         notes: list[str] = []
         chosen = _sheet_with(sheets, wanted, span, notes) if sheet is None else _named_sheet(sheets, sheet, notes)
         with located(f"sheet '{chosen.name}'") if chosen.name else nullcontext():

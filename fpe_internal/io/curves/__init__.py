@@ -1,1 +1,0 @@
-"""Reading measured curves as people save them. `measured.py` is the way in."""

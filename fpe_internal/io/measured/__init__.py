@@ -1,0 +1,5 @@
+"""Reading measured curves as people save them. `read_columns` is the way in."""
+
+from fpe_internal.io.measured.reading import Measured, read_columns
+
+__all__ = ["Measured", "read_columns"]
