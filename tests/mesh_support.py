@@ -37,7 +37,7 @@ def _integrals(mesh, dimension, entities):
     shape = basix.cell.subentity_types(basix.CellType[mesh.topology.cell_name()])[dimension][0]
     degree = mesh.geometry.cmaps[0].degree
     element = basix.create_element(basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced)
-    points, weights = basix.make_quadrature(shape, 4)
+    points, weights = basix.make_quadrature(shape, max(4, 3 * degree))
     table = element.tabulate(1, points)[..., 0]
     tangents = np.einsum("dqn,enx->eqdx", table[1:], nodes)
     volumes = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2))) * weights

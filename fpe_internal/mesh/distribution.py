@@ -1,6 +1,5 @@
 """A mesh that one rank holds, spread over all ranks with its groups."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -10,50 +9,39 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from fpe_internal.errors import AccuracyWarning
+from fpe_internal import cautions
+from fpe_internal.errors import MeshWarning
 from fpe_internal.mesh.arrays import MeshArrays
 from fpe_internal.mesh.elements import Indices
+from fpe_internal.mesh.partition import partitioner_for
 from fpe_internal.model.domain import Domain
 from fpe_internal.parallel import on_root
 
 type _Positions = Callable[[Indices], tuple[NDArray[np.int32], NDArray[np.bool_]]]
-
-_FEWEST_CELLS_TO_PARTITION = 8  # a rank; graph partitioners are unreliable on next to nothing
 
 
 def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> Domain:
     """The mesh that `make` returns on rank 0, which alone calls it; its errors are raised on every rank."""
     whole: list[MeshArrays] = []
 
-    def without_cells() -> tuple[MeshArrays, int]:
+    def without_cells() -> MeshArrays:
         whole.append(arrays := make())
-        return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0]), len(arrays.cells)
+        return replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0])
 
-    arrays, count = on_root(comm, without_cells)
-    mesh = _mesh(comm, whole.pop() if whole else arrays, count)
-    for message in arrays.warnings:
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    arrays = on_root(comm, without_cells)
+    mesh = _mesh(comm, whole.pop() if whole else arrays)
+    cautions.issue(comm, [cautions.Caution(text, MeshWarning) for text in arrays.warnings])
     cell_position = _positions(mesh.topology.original_cell_index)
     regions = {name: np.sort(cell_position(cells)[0]) for name, cells in arrays.regions.items()}
     return Domain(mesh, _boundaries(mesh, arrays, cell_position), regions)
 
 
-def _mesh(comm: MPI.Comm, arrays: MeshArrays, count: int) -> dolfinx.mesh.Mesh:
+def _mesh(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:
     element = basix.ufl.element("Lagrange", arrays.kind.shape, arrays.kind.order, shape=(arrays.points.shape[1],))
-    # In 1D, DOLFINx takes a vertex between two ranks for a part of the boundary, so lines stay on rank 0.
-    if arrays.kind.dimension == 1:
-        partitioner = _sending_to(np.zeros(len(arrays.cells)))
-    elif count < _FEWEST_CELLS_TO_PARTITION * comm.size:
-        partitioner = _sending_to(np.arange(len(arrays.cells)) * comm.size // count)
-    else:
-        partitioner = None
+    partitioner = partitioner_for(comm, arrays.kind.dimension, len(arrays.cells))
     return dolfinx.mesh.create_mesh(comm, arrays.cells, ufl.Mesh(element), arrays.points, partitioner)
-
-
-def _sending_to(ranks: ArrayLike) -> Callable[..., object]:
-    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(np.asarray(ranks, dtype=np.int32))
 
 
 def _positions(original: Indices) -> _Positions:

@@ -1,83 +1,111 @@
-"""Uniform refinement of a domain, with its groups."""
+"""Refinement of a domain, uniform or local, with its groups and its curved walls."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from dataclasses import replace
 
+import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx.mesh import CellType, Mesh, RefinementOption
-from numpy.typing import NDArray
+from dolfinx.mesh import Mesh, RefinementOption
+from numpy.typing import ArrayLike, NDArray
 
 from fpe_internal.errors import InputError
+from fpe_internal.mesh import curving
+from fpe_internal.mesh.elements import Indices
 from fpe_internal.mesh.grids import grid_domain
+from fpe_internal.mesh.groups import CellGroups, cell_entities, marked_on_any_rank, owned_cell_count, sides_per_cell
+from fpe_internal.mesh.partition import balanced
+from fpe_internal.mesh.splitting import as_simplices, has_flat_faces
 from fpe_internal.model.domain import Domain, Grid, present_grid
+from fpe_internal.parallel import anywhere, shared_errors
 
-type Indices = NDArray[np.int32]
-type Transfer = Callable[[Indices], Indices]
-
-# The centres of the children of a point, a line and a quadrilateral, as weights of its corners.
-_HALVES = np.array([[0.75, 0.25], [0.25, 0.75]])
-_QUARTER_POINTS = (np.ones((1, 1)), _HALVES, np.kron(_HALVES, _HALVES))
+_CELLS_AT_ONCE = 20_000  # bounds the memory of the arrays that hold many numbers for each cell
 
 
-def refined(domain: Domain) -> Domain:
-    """`domain` with every edge halved. Children stay on the rank of their parent and in its groups."""
-    mesh, grid = domain.mesh, present_grid(domain)
-    if grid is not None and not domain.boundaries and not domain.regions:
-        return grid_domain(mesh.comm, _doubled(grid))
-    _check_refinable(mesh)
+def refined(domain: Domain, cells: ArrayLike | None = None) -> Domain:
+    """`domain` with every edge of `cells` halved, and as many other edges as keep it conforming. Collective.
+
+    `cells` are indices of this rank's owned cells, and may be none on some ranks; all ranks give them, or none
+    does, which means every cell. Children are in their parents' groups. The result has no ghost cells (see
+    `partition.ghosted`), and after a local refinement it is partitioned anew if the ranks' shares have drifted apart.
+
+    The degree of the geometry is kept. New nodes on the wall of a disc or ball go onto the true wall. Any other
+    curved cell is cut along its own map, so its children fill exactly the same space.
+
+    For a local refinement, quadrilaterals and hexahedra are first cut into simplices. Where that would change
+    their shape, as for curved cells and warped faces, all of them are refined instead.
+    """
+    if cells is None:
+        return _uniformly_refined(domain)
+    mesh = domain.mesh
+    with shared_errors(mesh.comm):
+        marked = _checked(cells, owned_cell_count(mesh))
+    if not anywhere(mesh.comm, len(marked)):
+        return domain
+    if not _is_simplicial(mesh):
+        if not has_flat_faces(mesh):
+            return _uniformly_refined(domain)
+        domain, parents = as_simplices(domain)
+        marked = np.flatnonzero(np.isin(parents, marked))
+    return balanced(_subdivided(domain, marked))
+
+
+def _checked(cells: ArrayLike, count: int) -> Indices:
+    given = np.ravel(cells)
+    if given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= count):
+        raise InputError(f"the cells to refine must be indices of the {count:,} cells that this rank owns")
+    return np.unique(given).astype(np.int64)
+
+
+def _is_simplicial(mesh: Mesh) -> bool:
+    return len(basix.geometry(mesh.basix_cell())) == mesh.topology.dim + 1
+
+
+def _uniformly_refined(domain: Domain) -> Domain:
+    if (grid := present_grid(domain)) is None:
+        return _subdivided(domain, None)
+    doubled = Grid(grid.lower, grid.upper, tuple(2 * n for n in grid.cells))
+    if not domain.boundaries and not domain.regions:
+        return grid_domain(domain.mesh.comm, doubled)
+    return replace(_subdivided(domain, None), grid=doubled)
+
+
+def _subdivided(domain: Domain, cells: Indices | None) -> Domain:
+    """Children stay on the rank of their parent. DOLFINx refines straight cells only, so curves are put back after."""
+    mesh, ball, degree = domain.mesh, curving.present_ball(domain), curving.geometry_degree(domain.mesh)
+    groups = CellGroups.of(domain)
+    straight = curving.with_degree(mesh, 1) if degree > 1 else mesh
+    fine, parents = _split_simplices(straight, cells) if _is_simplicial(mesh) else _split_tensor_cells(straight)
+    groups = groups.inherited(parents, _parent_sides(straight, fine, parents, groups))
+    if ball is not None:
+        curving.snap_to_wall(fine, ball)
+        return curving.curved(replace(groups.on(fine), _ball=ball), degree)
+    return groups.on(_curved_like(mesh, straight, fine, parents) if degree > 1 else fine)
+
+
+def _split_simplices(mesh: Mesh, cells: Indices | None) -> tuple[Mesh, Indices]:
+    """The refined mesh, and each cell's parent."""
     for dimension in range(1, mesh.topology.dim):
         mesh.topology.create_entities(dimension)
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    fine, parents, child_facets = _REFINERS[mesh.topology.cell_type](mesh)
-    if domain.boundaries:
-        fine.topology.create_connectivity(fine.topology.dim - 1, fine.topology.dim)
-    regions = _transferred(domain.regions, lambda cells: np.flatnonzero(np.isin(parents, cells)).astype(np.int32))
-    return Domain(fine, _transferred(domain.boundaries, child_facets), regions, _doubled(grid) if grid else None)
+    edges = None
+    if cells is not None:
+        marked = cells if mesh.topology.dim == 1 else cell_entities(mesh, 1)[cells].ravel()
+        edges = np.flatnonzero(marked_on_any_rank(mesh, 1, marked)).astype(np.int32)
+    fine, parents, _ = dolfinx.mesh.refine(mesh, edges, None, RefinementOption.parent_cell)
+    return fine, np.asarray(parents, np.int64)[_order_made(fine)]
 
 
-def _doubled(grid: Grid) -> Grid:
-    return Grid(grid.lower, grid.upper, tuple(2 * n for n in grid.cells))
-
-
-def _check_refinable(mesh: Mesh) -> None:
-    remedy = "make a finer mesh in the program that made this one"
-    if mesh.topology.cell_type not in _REFINERS:
-        raise InputError(f"{mesh.topology.cell_name()} cells cannot be refined; {remedy}")
-    if mesh.geometry.cmaps[0].degree > 1:
-        raise InputError(f"curved (second-order) {mesh.topology.cell_name()} cells cannot be refined; {remedy}")
-
-
-def _transferred(groups: Mapping[str, Indices], children: Transfer) -> dict[str, Indices]:
-    return {name: np.unique(children(members)).astype(np.int32) for name, members in groups.items()}
-
-
-def _split_simplices(mesh: Mesh) -> tuple[Mesh, Indices, Transfer]:
-    fine, parents, parent_facets = dolfinx.mesh.refine(mesh, None, None, RefinementOption.parent_cell_and_facet)
-
-    def child_facets(facets: Indices) -> Indices:
-        tags = dolfinx.mesh.meshtags(mesh, mesh.topology.dim - 1, np.unique(facets).astype(np.int32), 1)
-        return dolfinx.mesh.transfer_meshtag(tags, fine, parents, parent_facets).indices
-
-    return fine, parents[_order_made(fine)], child_facets
-
-
-def _split_intervals(mesh: Mesh) -> tuple[Mesh, Indices, Transfer]:
-    fine, parents, _ = dolfinx.mesh.refine(mesh, None, None, RefinementOption.parent_cell)
-    parents = parents[_order_made(fine)]
-    return fine, parents, partial(_child_facets_by_position, mesh, fine, parents)
-
-
-def _split_tensor_cells(mesh: Mesh) -> tuple[Mesh, Indices, Transfer]:
+def _split_tensor_cells(mesh: Mesh) -> tuple[Mesh, Indices]:
+    for dimension in range(1, mesh.topology.dim):
+        mesh.topology.create_entities(dimension)
     fine = _with_coordinates_of(mesh, dolfinx.mesh.uniform_refine(mesh))
-    parents = _order_made(fine) // 2**mesh.topology.dim  # children are made parent by parent
-    return fine, parents, partial(_child_facets_by_position, mesh, fine, parents)
+    return fine, _order_made(fine) // 2**mesh.topology.dim  # children are made parent by parent
 
 
 def _order_made(fine: Mesh) -> Indices:
     """Each cell's place before DOLFINx reordered the children; its lists of parents are in that order."""
-    return np.argsort(np.argsort(fine.topology.original_cell_index)).astype(np.int32)
+    return np.argsort(np.argsort(fine.topology.original_cell_index))
 
 
 def _with_coordinates_of(mesh: Mesh, fine: Mesh) -> Mesh:
@@ -88,31 +116,49 @@ def _with_coordinates_of(mesh: Mesh, fine: Mesh) -> Mesh:
     return Mesh(flat, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
 
 
-def _child_facets_by_position(mesh: Mesh, fine: Mesh, parents: Indices, facets: Indices) -> Indices:
-    """The children of facets of intervals, quadrilaterals or hexahedra, which DOLFINx does not track.
+def _in_batches(cells: Indices) -> list[Indices]:
+    return [cells[start : start + _CELLS_AT_ONCE] for start in range(0, len(cells), _CELLS_AT_ONCE)]
 
-    Among the facets of the neighbouring cell's children, they are those centred at the parent's quarter points.
+
+def _corners_in_parent(straight: Mesh, fine: Mesh, children: Indices, parents: Indices) -> NDArray[np.float64]:
+    """[child, corner, axis]: the corners of `children` in their parent's reference cell.
+
+    Each is a corner of the parent or the centre of one of its edges, faces or itself: a node of the quadratic element.
     """
-    dimension = mesh.topology.dim
-    neighbours = mesh.topology.connectivity(dimension - 1, dimension)
-    facets = facets[np.isin(neighbours.array[neighbours.offsets[facets]], parents)]  # ghost cells have no children
-    if not len(facets):
-        return facets
-    cells = neighbours.array[neighbours.offsets[facets]]
-    children = np.argsort(parents).reshape(-1, 2**dimension)[cells]
-    facets_of = fine.topology.connectivity(dimension, dimension - 1).array.reshape(-1, 2 * dimension)
-    candidates = facets_of[children].reshape(len(facets), -1)
-    centres = dolfinx.mesh.compute_midpoints(fine, dimension - 1, candidates.ravel()).reshape(len(facets), 1, -1, 3)
-    corners = mesh.geometry.x[dolfinx.mesh.entities_to_geometry(mesh, dimension - 1, facets)]
-    quarter_points = _QUARTER_POINTS[dimension - 1] @ corners
-    nearest = np.linalg.norm(centres - quarter_points[:, :, None], axis=-1).argmin(axis=-1)
-    return np.take_along_axis(candidates, nearest, axis=1).ravel()
+    shape = straight.basix_cell()
+    candidates = basix.create_element(basix.ElementFamily.P, shape, 2, basix.LagrangeVariant.equispaced).points
+    candidates = np.round(2 * candidates) / 2
+    parent_corners = straight.geometry.x[straight.geometry.dofmaps[0][parents[children]]]
+    positions = curving.corner_weights(shape, candidates) @ parent_corners
+    corners = fine.geometry.x[fine.geometry.dofmaps[0][children]]
+    return candidates[((corners[:, :, None] - positions[:, None]) ** 2).sum(axis=-1).argmin(axis=-1)]
 
 
-_REFINERS = {
-    CellType.interval: _split_intervals,
-    CellType.triangle: _split_simplices,
-    CellType.tetrahedron: _split_simplices,
-    CellType.quadrilateral: _split_tensor_cells,
-    CellType.hexahedron: _split_tensor_cells,
-}
+def _parent_sides(straight: Mesh, fine: Mesh, parents: Indices, groups: CellGroups) -> Indices:
+    """[child, side]: the side of its parent that it lies in, else -1. Parents in no group of facets are skipped."""
+    if not groups.boundaries:
+        return np.empty(0, np.int64)
+    shape, count = straight.basix_cell(), sides_per_cell(straight)
+    sides = basix.topology(shape)[straight.topology.dim - 1]
+    parent_sides = np.full((len(parents), count), -1)
+    in_a_group = np.concatenate(list(groups.boundaries.values())) // count
+    for children in _in_batches(np.flatnonzero(np.isin(parents, in_a_group))):
+        centres = _corners_in_parent(straight, fine, children, parents)[:, sides].mean(axis=2)
+        weights = curving.corner_weights(shape, centres.reshape(-1, centres.shape[-1]))
+        # A point lies in a side if that side's corners have all the weight.
+        within = np.isclose(weights[:, sides].sum(axis=-1), 1).reshape(len(children), count, count)
+        found = parents[children, None] * count + within.argmax(axis=-1)
+        parent_sides[children] = np.where(within.any(axis=-1), found, -1)
+    return parent_sides
+
+
+def _curved_like(coarse: Mesh, straight: Mesh, fine: Mesh, parents: Indices) -> Mesh:
+    """`fine` with every node where the map of its parent in `coarse` puts it."""
+    bent, parent_element = curving.with_degree(fine, curving.geometry_degree(coarse)), curving.geometry_element(coarse)
+    node_weights = curving.corner_weights(fine.basix_cell(), curving.geometry_element(bent).points)
+    for children in _in_batches(np.arange(len(parents))):
+        reference = node_weights @ _corners_in_parent(straight, fine, children, parents)
+        basis = parent_element.tabulate(0, reference.reshape(-1, reference.shape[-1])).reshape(*reference.shape[:2], -1)
+        parent_nodes = coarse.geometry.x[coarse.geometry.dofmaps[0][parents[children]]]
+        bent.geometry.x[bent.geometry.dofmaps[0][children]] = basis @ parent_nodes
+    return bent

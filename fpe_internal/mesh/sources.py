@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,12 +12,13 @@ import numpy as np
 from fpe_internal.errors import InputError, located
 from fpe_internal.mesh import gmsh_process, limits
 from fpe_internal.mesh.arrays import MeshArrays, assembled
+from fpe_internal.mesh.curving import curved
 from fpe_internal.mesh.distribution import distributed
 from fpe_internal.mesh.files.readers import read_mesh
 from fpe_internal.mesh.grids import grid_domain
 from fpe_internal.mesh.polygons import Vertices, area_and_perimeter, normalised
 from fpe_internal.mesh.refinement import refined
-from fpe_internal.model.domain import Domain, Grid
+from fpe_internal.model.domain import Ball, Domain, Grid
 from fpe_internal.parallel import on_root, shared_errors
 
 _TRIANGLE_AREA = math.sqrt(3) / 4  # for edges of length 1
@@ -127,14 +128,15 @@ class RoundSource(Source):
     def build(self, comm: MPI.Comm) -> Domain:
         cells = self.cells(comm)
         limits.require_cells(comm, cells, len(self.centre), self._remedy("use a larger size"), gmsh_cells=cells)
-        return distributed(comm, lambda: self._arrays(cells))
+        ball = Ball(tuple(self.scale * x for x in self.centre), self.scale * self.radius)
+        return curved(replace(distributed(comm, lambda: self._arrays(cells)), _ball=ball), self.degree)
 
     def _relative_size(self) -> float:
         """No more than half the radius: coarser cells no longer resemble the shape."""
         return min(max(self.size / self.radius, _FINEST), 0.5)
 
     def _arrays(self, cells: int) -> MeshArrays:
-        options = {"size": self._relative_size(), "refine": self.refine, "order": self.degree}
+        options = {"size": self._relative_size(), "refine": self.refine, "order": 2 if self.degree == 2 else 1}
         meshed = gmsh_process.generate("unit_ball", cells, dimension=len(self.centre), **options)
         return assembled(meshed).mapped(self.radius * self.scale, np.multiply(self.centre, self.scale))
 

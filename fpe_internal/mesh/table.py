@@ -9,6 +9,8 @@ from typing import Any
 from mpi4py import MPI
 
 from fpe_internal.errors import InputError
+from fpe_internal.mesh import starting
+from fpe_internal.mesh.curving import HIGHEST_DEGREE
 from fpe_internal.mesh.polygons import simple_polygon
 from fpe_internal.mesh.sources import FileSource, GridSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
@@ -25,21 +27,63 @@ _KEYS: dict[str | None, tuple[str, ...]] = {
 _SHAPES = [shape for shape in _KEYS if shape]
 _COMMON_KEYS = ("degree", "refine", "scale")
 _EXAMPLES = {
-    "cells": "cells = 64",
     "vertices": "vertices = [[0, 0], [1, 0], [0, 1]]",
-    "size": "size = 0.05 (the length of a cell's edge)",
     "radius": "radius = 1.0",
 }
 _MOST_REFINEMENTS = 30
 _MOST_CELLS_A_SIDE = 10**12
 
 
+class _Default(int):
+    """A whole number that the user did not give. It keeps that mark through `dataclasses.replace`."""
+
+
+_DEFAULT_DEGREE = _Default(1)
+
+
 @dataclass(frozen=True)
 class Mesh:
-    """A shape or a mesh file, to be refined `refine` times and then multiplied by `scale`.
+    """A shape or a mesh file: the `[mesh]` table of a case file. `build` turns it into a `Domain`.
 
-    An interval, rectangle or box takes `cells`, `lower` and `upper`; a polygon `vertices` and `size`; a disc or
-    ball `radius`, `size` and `centre`. `degree` is that of the solver's elements; 2 also curves a disc or ball.
+    Parameters
+    ----------
+    shape : {"interval", "rectangle", "box", "polygon", "disc", "ball"}, optional
+        Give either this or `file`.
+    lower, upper : float or sequence of float, default 0 and 1
+        Opposite corners of an interval, rectangle or box. One number serves for all axes.
+    cells : int or sequence of int, optional
+        Its cells along each axis; each is cut into 2 triangles or 6 tetrahedra.
+    vertices : sequence of (x, y)
+        The corners of a polygon, in order. Its sides are the groups `side1`, `side2` and so on.
+    size : float, optional
+        The length of a cell's edge in a polygon, disc or ball. A shape with neither `size` nor `cells` gets a
+        coarse mesh, as a start for refinement.
+    centre : float or sequence of float, default 0
+        The centre of a disc or ball.
+    radius : float
+        Its radius.
+    file : str or path, optional
+        A mesh file, whose groups are kept.
+    degree : int, default 1
+        The degree of the solver's elements, from 1 to 4. Above 1 it also curves the cells of a disc or ball.
+    refine : int, default 0
+        How many times every edge is halved.
+    scale : float, default 1
+        A factor on all coordinates, applied last.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range, is missing, or does not apply to the shape.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("rectangle", upper=[2, 1], cells=[8, 4])
+    >>> mesh.estimated_cells()
+    64
+    >>> fpe.Mesh("disc", radius=5).sized
+    False
     """
 
     shape: str | None = None
@@ -51,7 +95,7 @@ class Mesh:
     centre: float | Sequence[float] | None = None
     radius: float | None = None
     file: str | os.PathLike[str] | None = None
-    degree: int = 1
+    degree: int = _DEFAULT_DEGREE
     refine: int = 0
     scale: float = 1.0
 
@@ -61,7 +105,7 @@ class Mesh:
         checks.set_fields(
             self,
             shape=None if self.shape is None else checks.keyword(self.shape, "shape", _SHAPES),
-            degree=checks.whole(self.degree, "degree", 1, 2),
+            degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE) if self.degree_given else self.degree,
             refine=checks.whole(self.refine, "refine", 0, _MOST_REFINEMENTS),
             scale=checks.positive(self.scale, "scale"),
         )
@@ -69,16 +113,100 @@ class Mesh:
         checks.set_fields(self, **{key: self._normalised(key) for key in _KEYS[self.shape]})
         self._source().check()
 
+    @property
+    def sized(self) -> bool:
+        """Whether the user chose the cells: False for a shape with neither `size` nor `cells`."""
+        return self.shape is None or self.size is not None or self.cells is not None
+
+    @property
+    def degree_given(self) -> bool:
+        """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh may choose another."""
+        return not isinstance(self.degree, _Default)
+
     def build(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
-        """The refined and scaled mesh with its groups. One that cannot fit is refused before it is built."""
+        """Make or read the mesh, refine it and scale it.
+
+        Parameters
+        ----------
+        comm : MPI.Comm, default MPI.COMM_WORLD
+            The ranks that share the mesh. All of them must call this.
+
+        Returns
+        -------
+        Domain
+            The mesh with its groups of facets and cells.
+
+        Raises
+        ------
+        InputError
+            If the file is no valid mesh, or the mesh would not fit in memory, which is found before it is built.
+        ComputationError
+            If gmsh cannot be loaded, or fails to mesh the shape.
+
+        Warns
+        -----
+        MeshWarning
+            If a file's mesh is not quite what it seems.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> domain = fpe.Mesh("polygon", vertices=[[0, 0], [1, 0], [0, 1]], size=0.2).build()
+        >>> list(domain.boundaries)
+        ['side1', 'side2', 'side3']
+        """
         return self._source().build(comm)
 
     def estimated_cells(self, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
-        """The cells that `build` will make: exact for grids and files (which are read), rough for gmsh's shapes."""
+        """Count the cells that `build` will make.
+
+        Parameters
+        ----------
+        comm : MPI.Comm, default MPI.COMM_WORLD
+            The ranks that call this together.
+
+        Returns
+        -------
+        int
+            The count: exact for grids and for files, which are read, and rough for polygons, discs and balls.
+
+        Raises
+        ------
+        InputError
+            If the file is no valid mesh.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> fpe.Mesh("box", cells=10, refine=1).estimated_cells()
+        48000
+        """
         return self._source().cells(comm)
 
     def dimension(self, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
-        """The number of coordinates of a point. A file is read to find it."""
+        """Count the coordinates of a point. A file is read to find out.
+
+        Parameters
+        ----------
+        comm : MPI.Comm, default MPI.COMM_WORLD
+            The ranks that call this together.
+
+        Returns
+        -------
+        int
+            1, 2 or 3. A curved surface has 3.
+
+        Raises
+        ------
+        InputError
+            If the file is no valid mesh.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> fpe.Mesh("ball", radius=1).dimension()
+        3
+        """
         return self._source().dimension(comm)
 
     def _check_keys(self) -> None:
@@ -94,6 +222,8 @@ class Mesh:
     def _normalised(self, key: str) -> object:
         value = getattr(self, key)
         match key:
+            case "size" | "cells" if value is None:
+                return None
             case "file":
                 return _path(value)
             case "vertices":
@@ -117,11 +247,15 @@ class Mesh:
     def _source(self) -> Source:
         table: Any = self  # the annotations describe what may be given, not the normalised values
         if self.shape in _GRIDS:
-            return GridSource(self.refine, self.scale, Grid(table.lower, table.upper, table.cells))
+            cells = table.cells or starting.grid_cells(table.lower, table.upper)
+            return GridSource(self.refine, self.scale, Grid(table.lower, table.upper, cells))
         if self.shape in _ROUND:
-            return RoundSource(self.refine, self.scale, table.centre, table.radius, table.size, self.degree)
+            size = self.size or starting.round_size(table.radius, len(table.centre))
+            return RoundSource(self.refine, self.scale, table.centre, table.radius, size, self.degree)
         if self.shape == "polygon":
-            return PolygonSource(self.refine, self.scale, table.vertices, table.size)
+            return PolygonSource(
+                self.refine, self.scale, table.vertices, self.size or starting.polygon_size(table.vertices)
+            )
         return FileSource(self.refine, self.scale, Path(table.file))
 
 

@@ -26,18 +26,53 @@ class Grid:
     cells: tuple[int, ...]
 
 
+@dataclass(frozen=True)
+class Ball:
+    """The disc or ball that a mesh approximates."""
+
+    centre: tuple[float, ...]
+    radius: float
+
+
 @dataclass(frozen=True, eq=False)
 class Domain:
-    """A DOLFINx mesh with named groups of facets (`boundaries`) and of cells (`regions`).
+    """A DOLFINx mesh with named groups of facets and of cells.
 
-    Groups hold this rank's entity indices and may overlap; every rank has the same names. A numbered
-    group goes by its number as text, and by its name too if it has one.
+    `Mesh.build` returns one. Make one yourself to name the parts of a mesh that you built with DOLFINx.
+
+    Parameters
+    ----------
+    mesh : dolfinx.mesh.Mesh
+        The mesh, with float64 coordinates.
+    boundaries : mapping of str to array of int32, optional
+        Groups of facets, by this rank's facet indices. A problem's `boundary` refers to them by name.
+    regions : mapping of str to array of int32, optional
+        Groups of cells, by this rank's cell indices. `Observe.regions` refers to them by name.
+    grid : Grid, optional
+        The uniform grid that the nodes form. `Mesh.build` sets it for an interval, a rectangle or a box.
+
+    Notes
+    -----
+    Groups may overlap, and every rank has the same names. A numbered group goes by its number as text, and by its
+    name too if it has one. A disc or ball from `Mesh.build` remembers its shape, so that its wall stays round when
+    it is refined.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> import dolfinx
+    >>> mesh = fpe.Mesh("rectangle", cells=4).build().mesh
+    >>> left = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] <= 0.5)
+    >>> domain = fpe.Domain(mesh, regions={"left": left})
+    >>> len(domain.regions["left"])
+    16
     """
 
     mesh: dolfinx.mesh.Mesh
     boundaries: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     grid: Grid | None = None
+    _ball: Ball | None = field(default=None, repr=False, kw_only=True)
 
 
 def present_grid(domain: Domain) -> Grid | None:
@@ -67,9 +102,18 @@ def as_domain(mesh: Any) -> Domain:
         return Domain(mesh)
     if not hasattr(mesh, "physical_groups"):
         raise InputError(f"mesh must be a DOLFINx mesh or a Domain (see Mesh.build), not a {type(mesh).__name__}")
-    groups: list[dict[str, Any]] = [{}, {}]
-    for name, (dimension, tag) in mesh.physical_groups.items():
-        if (codimension := mesh.mesh.topology.dim - dimension) < 2:
-            found = (mesh.cell_tags, mesh.facet_tags)[codimension].find(tag)
-            groups[codimension] |= {name: found, str(tag): found}
-    return Domain(mesh.mesh, boundaries=groups[1], regions=groups[0])
+    dimension = mesh.mesh.topology.dim
+    return Domain(
+        mesh.mesh,
+        boundaries=_tagged(mesh, mesh.facet_tags, dimension - 1),
+        regions=_tagged(mesh, mesh.cell_tags, dimension),
+    )
+
+
+def _tagged(read: Any, tags: Any, dimension: int) -> dict[str, NDArray[np.int32]]:
+    """The groups of one dimension in a result of `read_from_msh`, which lists only those that have a name."""
+    if tags is None:
+        return {}
+    named = {name: tag for name, (of, tag) in read.physical_groups.items() if of == dimension and name}
+    numbers = set(named.values()).union(*read.mesh.comm.allgather(np.unique(tags.values).tolist()))
+    return {name: tags.find(tag) for name, tag in (named | {str(tag): tag for tag in sorted(numbers)}).items()}

@@ -1,6 +1,7 @@
 """The `[mesh]` table and the shapes that it builds."""
 
 import dataclasses
+import json
 import math
 import signal
 import time
@@ -39,17 +40,17 @@ def test_values_are_normalised():
         ({}, "either shape"),
         ({"shape": "box", "file": "a.msh"}, "either shape"),
         ({"shape": "disk"}, "did you mean 'disc'"),
-        ({"shape": "box"}, "needs cells"),
+        ({"shape": "box", "upper": 0}, "x runs from 0 to 0"),
         ({"shape": "box", "cells": [4, 4]}, "cells has 2 numbers"),
         ({"shape": "box", "cells": 2.5}, "cells must be a whole number"),
         ({"shape": "box", "cells": 4, "radius": 1}, "radius does not apply"),
         ({"shape": "box", "cells": 4, "lower": [0, 1, 0]}, "y runs from 1 to 1"),
         ({"shape": "box", "cells": 4, "upper": math.nan}, "upper must be a finite number"),
-        ({"shape": "box", "cells": 4, "degree": 3}, "degree must be"),
+        ({"shape": "box", "cells": 4, "degree": 5}, "degree must be"),
         ({"shape": "box", "cells": 4, "refine": -1}, "refine must be"),
         ({"shape": "box", "cells": 4, "scale": 0}, "scale must be positive"),
         ({"shape": "box", "cells": 4, "scale": 1e-200}, "choose units"),
-        ({"shape": "disc", "radius": 1}, "needs size"),
+        ({"shape": "disc"}, "needs radius"),
         ({"shape": "disc", "radius": 1, "size": 1, "centre": 1e15}, "nearer the origin"),
         ({"file": "a.msh", "cells": 4}, "cells does not apply to a mesh file"),
         ({"file": 3}, "file must be a path"),
@@ -184,8 +185,29 @@ def test_second_order_ball_is_curved():
     domain = table.build()
     assert measure(domain) == pytest.approx(4 / 3 * math.pi * 8, rel=3e-4)
     assert table.estimated_cells() == pytest.approx(cell_count(domain), rel=0.3)
-    with pytest.raises(InputError, match=r"curved \(second-order\) tetrahedron"):
-        refined(domain)
+
+
+@pytest.mark.parametrize(
+    ("table", "size"),
+    [
+        ({"shape": "interval", "upper": 1e-6}, 1e-6),
+        ({"shape": "rectangle", "upper": [1e6, 1]}, 1e6),
+        ({"shape": "box", "upper": [1, 2, 3]}, 6),
+        ({"shape": "polygon", "vertices": L_SHAPE}, 3),
+        ({"shape": "disc", "radius": 5, "degree": 4}, 25 * math.pi),
+    ],
+)
+def test_shape_without_a_size_gets_a_coarse_mesh(table, size):
+    domain = Mesh(**table).build()
+    assert not Mesh(**table).sized and Mesh("box", cells=2).sized and Mesh(file="a.msh").sized
+    assert 16 <= cell_count(domain) <= 1000
+    assert measure(domain) == pytest.approx(size)
+
+
+def test_default_degree_reads_one_but_is_not_given():
+    mesh = dataclasses.replace(Mesh("box"), refine=1)
+    assert (mesh.degree, json.dumps(mesh.degree), mesh.degree_given) == (1, "1", False)
+    assert Mesh("box", degree=1).degree_given and dataclasses.replace(mesh, degree=4).degree_given
 
 
 def test_missing_system_library_gets_the_install_command(tmp_path, monkeypatch):

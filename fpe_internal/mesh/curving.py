@@ -1,0 +1,114 @@
+"""Curved cells: the geometry of a mesh at another degree, and the true wall of a disc or ball."""
+
+from dataclasses import replace
+from typing import Any
+
+import basix
+import dolfinx
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fpe_internal.mesh.groups import cell_entities, marked_on_any_rank
+from fpe_internal.model import checks
+from fpe_internal.model.domain import Ball, Domain
+from fpe_internal.parallel import anywhere
+
+HIGHEST_DEGREE = 4
+_ON_WALL = 1e-9  # a vertex is on the wall if it misses it by less than this share of the radius, rounding apart
+
+
+def curved(domain: Domain, degree: int) -> Domain:
+    """A disc or ball with cells of geometry `degree` (1 to 4), so that elements of that degree keep their order.
+
+    Cells, facets and vertices keep their numbers. Any other domain is returned as it is: its own cells are all
+    that is known of its walls. Collective.
+
+    With the centre at 0 and the radius 1, a cell with vertices v_i and barycentric coordinates b_i is mapped by
+
+        x(b) = sum_i b_i v_i / sqrt(1 - sum_(ij) b_i b_j |v_i - v_j|^2),
+
+    where (ij) runs over the cell's edges that lie in the wall. On a facet of the wall the root is the length of the
+    numerator, so the facet lands on the sphere. On any facet the map depends on that facet alone, so neighbours
+    agree. Its m-th derivatives are O(h^m), which is what isoparametric elements need for their full order;
+    moving only the nodes on the wall would not give that above degree 2.
+    """
+    degree = checks.whole(degree, "degree", 1, HIGHEST_DEGREE)
+    ball = present_ball(domain)
+    if ball is None or degree == geometry_degree(domain.mesh):
+        return domain
+    mesh = with_degree(domain.mesh, degree)
+    if degree > 1:
+        _bend_to_wall(mesh, ball)
+    return replace(domain, mesh=mesh)
+
+
+def present_ball(domain: Domain) -> Ball | None:
+    """The disc or ball that `domain` was built as, unless its nodes have since been moved. Collective."""
+    ball, mesh = domain._ball, domain.mesh
+    if ball is None:
+        return None
+    distances = np.linalg.norm(mesh.geometry.x[_wall_vertices(mesh), : len(ball.centre)] - ball.centre, axis=1)
+    rounding = 8 * np.spacing(np.abs(ball.centre).max())
+    return (
+        None if anywhere(mesh.comm, (abs(distances - ball.radius) > _ON_WALL * ball.radius + rounding).any()) else ball
+    )
+
+
+def snap_to_wall(mesh: Mesh, ball: Ball) -> None:
+    """Move the vertices on the boundary of a straight `mesh` along the radius, onto the wall. Collective."""
+    nodes, points = _wall_vertices(mesh), mesh.geometry.x[:, : len(ball.centre)]
+    outward = points[nodes] - ball.centre
+    points[nodes] = ball.centre + outward * (ball.radius / np.linalg.norm(outward, axis=1, keepdims=True))
+
+
+def geometry_degree(mesh: Mesh) -> int:
+    return mesh.geometry.cmaps[0].degree
+
+
+def geometry_element(mesh: Mesh) -> Any:
+    """The scalar Lagrange element whose nodes are those of a cell."""
+    variant = basix.LagrangeVariant(int(mesh.geometry.cmaps[0].variant))
+    return basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), geometry_degree(mesh), variant)
+
+
+def corner_weights(cell_type: basix.CellType, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """[point, corner]: the weights that give points of the reference cell from its corners."""
+    return basix.create_element(basix.ElementFamily.P, cell_type, 1).tabulate(0, points)[0, :, :, 0]
+
+
+def with_degree(mesh: Mesh, degree: int) -> Mesh:
+    """A mesh with the same topology, and the geometry interpolated at `degree`."""
+    element = dolfinx.fem.coordinate_element(mesh.topology.cell_type, degree, basix.LagrangeVariant.equispaced)
+    return dolfinx.fem.interpolate_geometry(mesh, element)
+
+
+def _in_wall(mesh: Mesh, dimension: int) -> NDArray[np.bool_]:
+    """[cell, k]: whether the cell's k-th vertex or edge lies in the boundary, be the facet there another rank's."""
+    topology, of_cells = mesh.topology, cell_entities(mesh, dimension)
+    cell_entities(mesh, topology.dim - 1)
+    entities = dolfinx.mesh.exterior_facet_indices(topology)
+    if dimension < topology.dim - 1:
+        topology.create_connectivity(topology.dim - 1, dimension)
+        entities = dolfinx.mesh.compute_incident_entities(topology, entities, topology.dim - 1, dimension)
+    return marked_on_any_rank(mesh, dimension, entities)[of_cells]
+
+
+def _wall_vertices(mesh: Mesh) -> NDArray[np.int32]:
+    """The nodes of the geometry that are vertices on the boundary."""
+    in_wall = _in_wall(mesh, 0)
+    return np.unique(mesh.geometry.dofmaps[0][:, : in_wall.shape[1]][in_wall])
+
+
+def _bend_to_wall(mesh: Mesh, ball: Ball) -> None:
+    """Put every node where the map in `curved` says."""
+    wall_edges, nodes = _in_wall(mesh, 1), mesh.geometry.dofmaps[0]
+    points = mesh.geometry.x[:, : mesh.geometry.dim]
+    barycentric = corner_weights(mesh.basix_cell(), geometry_element(mesh).points)
+    start, end = np.transpose(basix.topology(mesh.basix_cell())[1])
+    corners = barycentric.shape[1]
+    vertices = (points[nodes[:, :corners]] - ball.centre) / ball.radius
+    squared_lengths = np.where(wall_edges, ((vertices[:, start] - vertices[:, end]) ** 2).sum(axis=-1), 0.0)
+    shortfall = squared_lengths @ (barycentric[:, start] * barycentric[:, end]).T
+    mapped = (barycentric @ vertices) / np.sqrt(1 - shortfall)[..., None]
+    points[nodes[:, corners:]] = ball.centre + ball.radius * mapped[:, corners:]
