@@ -37,11 +37,13 @@ def _integrals(mesh, dimension, entities):
     shape = basix.cell.subentity_types(basix.CellType[mesh.topology.cell_name()])[dimension][0]
     degree = mesh.geometry.cmaps[0].degree
     element = basix.create_element(basix.ElementFamily.P, shape, degree, basix.LagrangeVariant.equispaced)
-    points, weights = basix.make_quadrature(shape, max(4, 3 * degree))
+    points, weights = basix.make_quadrature(shape, degree + 5)
     table = element.tabulate(1, points)[..., 0]
-    tangents = np.einsum("dqn,enx->eqdx", table[1:], nodes)
+    tangents = np.einsum("dqn,enx->eqdx", table[1:], nodes, optimize=True)
     volumes = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(-1, -2))) * weights
-    return COMM.allreduce(np.array([volumes.sum(), *np.einsum("eq,qn,enx->x", volumes, table[0], nodes)]))
+    return COMM.allreduce(
+        np.array([volumes.sum(), *np.einsum("eq,qn,enx->x", volumes, table[0], nodes, optimize=True)])
+    )
 
 
 def passes_on_ranks(test_file, selection, ranks):
