@@ -12,11 +12,11 @@ from fpe_internal.errors import InputError
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import Domain, present_grid
 from fpe_internal.model.problem import Problem
-from fpe_internal.parallel import allreduce
+from fpe_internal.parallel import allreduce, anywhere
 from fpe_internal.particles.axis import Floats
 
 _SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
-ROUNDING = 1e-9
+ROUNDING = 1e-9  # a relative difference up to this is taken for a rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,8 @@ class Box:
         """Collective."""
         lower, upper = _corners(problem.domain)
         sides = _covered_sides(problem.conditions, _SIDES[: 2 * len(lower)])
+        for key in (key for key in problem.conditions if key in problem.domain.boundaries):
+            _require_whole_side(problem.domain, key, sides[key], lower, upper)
         reflecting = [key for key, condition in problem.conditions.items() if condition.kind == "reflecting"]
         absorbs = tuple(not any(side in sides[key] for key in reflecting) for side in range(2 * len(lower)))
         return cls(lower, upper - lower, absorbs, sides)
@@ -80,6 +82,19 @@ def _covered_sides(conditions: dict[str, Boundary], names: tuple[str, ...]) -> d
     if rest:
         keys.setdefault("default", "default")
     return {key: rest if name == "default" else [names.index(name)] for name, key in keys.items()}
+
+
+def _require_whole_side(domain: Domain, key: str, sides: list[int], lower: Floats, upper: Floats) -> None:
+    """For the solver, a group called xmin wins over the side of that name. Here they must be the same facets."""
+    if key.strip().lower() == "default":
+        return
+    mesh, (axis, is_upper) = domain.mesh, divmod(sides[0], 2)
+    wall, margin = upper[axis] if is_upper else lower[axis], ROUNDING * (upper - lower)[axis]
+    dimension = mesh.topology.dim - 1
+    on_side = dolfinx.mesh.locate_entities_boundary(mesh, dimension, lambda x: abs(x[axis] - wall) <= margin)
+    owned = mesh.topology.index_map(dimension).size_local
+    if anywhere(mesh.comm, (np.setxor1d(on_side, domain.boundaries[key]) < owned).any()):
+        raise InputError(f"boundary.{key}: particles take whole sides, and the mesh's group '{key}' is not that side")
 
 
 def _require_plain_wall(key: str, condition: Boundary, names: tuple[str, ...]) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from fpe_internal.particles.axis import Floats
 from fpe_internal.particles.tally import Plan, Tally
 
+_MORE_THAN_ONE = 1.5  # a single particle has no scatter from which to estimate an error
+
 type Estimate = tuple[Floats, Floats]
 
 
@@ -31,19 +33,27 @@ def inside(tally: Tally) -> Floats:
     return tally.present[:, 0].sum(axis=1)
 
 
-def _mean(tally: Tally, sums: Floats, certain: Floats | bool = False) -> Estimate:
-    """The error is at least one particle's worth unless `certain`: seeing none does not show that there are none."""
-    one_particle = np.where(certain, 0.0, tally.released[1] / tally.count)
+def _mean(tally: Tally, sums: Floats, least_square: Floats | float = 1.0) -> Estimate:
+    """The mean of w f over all n particles, with the standard error sqrt(sum (w f - mean)^2 / (n (n - 1))).
+
+    Seeing no particle does not show that there are none, so the error is at least that from one particle at which
+    f^2 is `least_square`.
+    """
+    one_particle = least_square * tally.released[1] / tally.count
     scatter = np.maximum(sums[1] - sums[0] ** 2 / tally.count, one_particle)
     return sums[0] / tally.count, np.sqrt(scatter / (tally.count * (tally.count - 1.0)))
 
 
 def _integrals(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
     for place, column in enumerate(["mass", *(f"region.{name}" for name in plan.regions)]):
+        sums, support = tally.present[:, place], tally.support[place]
+        mean_square = sums[1].sum() / support if support else 1.0  # of the region's function, where that is not 0
+        # Where no particle can have left the count, there is none to be missed.
         conserved = place == 0 and np.logical_or(plan.times == 0, not any(plan.box.absorbs))
-        yield column, _mean(tally, tally.present[:, place].sum(axis=1), conserved)
+        yield column, _mean(tally, sums.sum(axis=1), np.where(conserved, 0.0, mean_square))
         for state, name in enumerate(plan.names):
-            yield f"{column}.{name}", _mean(tally, tally.present[:, place, state], conserved & (len(plan.names) == 1))
+            least_square = np.where(conserved & (len(plan.names) == 1), 0.0, mean_square)
+            yield f"{column}.{name}", _mean(tally, sums[:, state], least_square)
 
 
 def _fluxes(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
@@ -61,7 +71,7 @@ def _msd(tally: Tally) -> Estimate:
     sums = inside(tally)
     value = tally.squares[0] / sums[0]
     scatter = np.maximum(tally.squares[2] - 2 * value * tally.squares[1] + value**2 * sums[1], 0)
-    return value, np.where(effective_count(sums) > 1.5, np.sqrt(scatter) / sums[0], np.nan)
+    return value, np.where(effective_count(sums) > _MORE_THAN_ONE, np.sqrt(scatter) / sums[0], np.nan)
 
 
 def _survival(plan: Plan, tally: Tally) -> Estimate:

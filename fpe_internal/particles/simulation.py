@@ -1,5 +1,6 @@
 """The observables of a problem from the random walk behind its equation: an independent check of the solver."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -21,19 +22,45 @@ from fpe_internal.particles.dynamics import Dynamics
 from fpe_internal.particles.estimates import effective_count, estimates, inside
 from fpe_internal.particles.paths import Swarm
 from fpe_internal.particles.release import Release
+from fpe_internal.particles.scope import notes_on_unused_keys, require_known_keys
 from fpe_internal.particles.tally import Plan, Tally, flux_window
 
-_BATCH = 25_000
-_LONGEST_SECONDS = 3600
+_BATCH = 25_000  # particles that share a stream of random numbers: another size gives a seed other digits
+_HOUR = 3600
+_LONGEST_SECONDS = _HOUR
 _NOTABLE_SECONDS = 60
-_FEW_PARTICLES = 30
+_FEW_PARTICLES = 30  # below this, the mean of a sample is not yet near a normal distribution
+_UNEVEN_WEIGHTS = 10  # a note is due once uneven weights waste this factor of the particles
 
-type Progress = Callable[[int, int], None]
+type Report = Callable[[int, int], object]  # is told the particles done, and their number in all
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Particles(Tabular):
-    """`observables` and `stderr` map the solver's column names to arrays over `times`; the first also has "t"."""
+    """What `simulate_particles` returns.
+
+    Attributes
+    ----------
+    times
+        The output times.
+    observables
+        Arrays over the times, under the solver's column names, "t" among them.
+    stderr
+        The standard error of each of those but "t".
+    count, seed
+        As they were given.
+    notes
+        What was left out, and where the errors are rough.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("interval", cells=40).build()
+    >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+    >>> particles = fpe.simulate_particles(problem, [0.1], count=10_000)
+    >>> list(particles.stderr)
+    ['mass', 'mass.a', 'flux.default', 'survival']
+    """
 
     times: NDArray[np.float64]
     observables: dict[str, NDArray[np.float64]]
@@ -56,14 +83,48 @@ def simulate_particles(
     *,
     count: int = 100_000,
     seed: int = 0,
-    progress: Progress | None = None,
+    progress: Report | None = None,
 ) -> Particles:
-    """Estimate the observables, with standard errors, from `count` independent particles.
+    """Estimate a problem's observables, with standard errors, from the random walk behind its equation.
 
-    Valid for constant coefficients and rates >= 0 on an interval, a rectangle or a box with absorbing or reflecting
-    sides, initial data >= 0 and no sources; the rest is refused. Collective over the mesh's ranks, with the same result
-    on any number of them. Every rank calls `progress(particles done, count)`.
+    All ranks of the mesh call this together, and the result is the same on any number of them.
+
+    Parameters
+    ----------
+    problem
+        With constant coefficients, rates >= 0, initial data >= 0 and no sources, on an interval, a rectangle or a
+        box whose sides absorb or reflect.
+    times
+        The output times.
+    count
+        The number of independent particles. The errors fall like count^(-1/2).
+    seed
+        Of the random numbers.
+    progress
+        Every rank calls it now and then, with the number of particles done and `count`.
+
+    Returns
+    -------
+    Particles
+        The estimates, their standard errors, and notes on what is left out.
+
+    Raises
+    ------
+    InputError
+        If the problem is of another kind, or the walk would take over an hour or not fit in memory.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("interval", cells=40).build()
+    >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+    >>> particles = fpe.simulate_particles(problem, [0.1], count=10_000)
+    >>> difference = particles.observables["mass"] - fpe.solve(problem, [0.1]).observables["mass"]
+    >>> abs(difference) < 4 * particles.stderr["mass"]
+    array([ True])
     """
+    checks.instance(problem, Problem, "problem", "a Problem (a case has .problem())")
+    require_known_keys(problem)
     count, seed = checks.whole(count, "count", 2), checks.whole(seed, "seed", 0)
     comm, values = problem.domain.mesh.comm, Time.of(times).values.copy()
     box = Box.of(problem)
@@ -82,39 +143,37 @@ def simulate_particles(
     tally = _summed(comm, Tally(plan), run_batch, count, progress or (lambda done, total: None))
     columns = estimates(plan, tally, float(release.masses.sum()))
     observables = {"t": values} | {name: value for name, (value, _) in columns.items()}
-    notes = (*_notes_on_columns(problem, plan), *_notes_on_run(plan, tally, cost))
+    notes = (*notes_on_unused_keys(problem), *_notes_on_fluxes(plan), *_notes_on_run(plan, tally, cost))
     return Particles(values, observables, {name: error for name, (_, error) in columns.items()}, count, seed, notes)
 
 
-def _summed(comm: MPI.Comm, total: Tally, run_batch: Callable[[int], Tally], count: int, progress: Progress) -> Tally:
+def _summed(comm: MPI.Comm, total: Tally, run_batch: Callable[[int], Tally], count: int, progress: Report) -> Tally:
     """Batches are added in their own order, so that not even the rounding depends on the number of ranks."""
-    batches = -(-count // _BATCH)
-    progress(0, count)
+    batches = math.ceil(count / _BATCH)
+    with shared_errors(comm):
+        progress(0, count)
     for first in range(0, batches, comm.size):
         with shared_errors(comm):
             own = run_batch(first + comm.rank) if first + comm.rank < batches else None
         for tally in filter(None, comm.allgather(own)):
             total.add(tally)
-        progress(total.count, count)
+        with shared_errors(comm):
+            progress(total.count, count)
     return total
 
 
 def _require_affordable(comm: MPI.Comm, cost: Cost, plan: Plan, count: int) -> None:
-    seconds = cost.seconds / min(comm.size, -(-count // _BATCH))
+    seconds = cost.seconds / min(comm.size, math.ceil(count / _BATCH))
     if seconds > _LONGEST_SECONDS:
         raise InputError(
-            f"{cost.cause}, so {count:,} particles would take about {seconds / 3600:.2g} hours; "
+            f"{cost.cause}, so {count:,} particles would take about {seconds / _HOUR:.2g} hours; "
             "use fewer particles, an earlier end, fewer output times or more ranks"
         )
     copies = comm.size * (2 * comm.size + 3)  # every rank gathers every rank's sums, packed and unpacked
     ram.require(comm, copies * Tally.size(plan), "counting the particles", "use fewer output times or regions")
 
 
-def _notes_on_columns(problem: Problem, plan: Plan) -> Iterator[str]:
-    left_out = "norm.STATE and probe.NAME are" if problem.observe.probes else "norm.STATE is"
-    yield f"{left_out} left out: particles give a density only by smoothing, with unknown bias; compare regions instead"
-    if problem.observe.quantiles:
-        yield "observe.quantiles are left out: compare survival at those times instead"
+def _notes_on_fluxes(plan: Plan) -> Iterator[str]:
     if plan.window is None:
         yield "flux through absorbing walls is left out: a state drifts without diffusing, so the flux may jump"
     elif any(plan.box.absorbs):
@@ -123,7 +182,7 @@ def _notes_on_columns(problem: Problem, plan: Plan) -> Iterator[str]:
 
 
 def _notes_on_run(plan: Plan, tally: Tally, cost: Cost) -> Iterator[str]:
-    if (effective := float(effective_count(tally.released))) < tally.count / 10:
+    if (effective := float(effective_count(tally.released))) < tally.count / _UNEVEN_WEIGHTS:
         yield (
             f"the initial data are too narrow to sample evenly: the particles count as about {effective:.0f}, "
             "and the standard errors may be too small"

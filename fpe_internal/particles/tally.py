@@ -1,8 +1,9 @@
 """What is counted, and the sums over particles that count it."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Real
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from fpe_internal.particles.axis import Floats, Indices
 from fpe_internal.particles.box import Box
 from fpe_internal.particles.dynamics import Dynamics, pointwise
 from fpe_internal.particles.paths import Losses, Sightings
+
+# h = c w count^(-1/5) makes bias / standard error = c^(5/2) sqrt(0.8) / 6, which is 0.085 for this c.
+_WINDOW_FACTOR = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,10 @@ class Plan:
 
     @classmethod
     def of(cls, problem: Problem, box: Box, times: Floats, window: float | None) -> "Plan":
-        regions = {name: _condition(problem, name) for name in problem.observe.regions}
+        regions = {name: _region_function(problem, name) for name in problem.observe.regions}
+        columns = Counter(f"region.{name}{end}" for name in regions for end in ("", *(f".{s}" for s in problem.names)))
+        if repeated := [column for column, count in columns.items() if count > 1]:
+            raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a region")
         origin = problem.observe.msd_origin
         return cls(box, problem.names, times, regions, None if origin is None else np.array(origin) - box.lower, window)
 
@@ -52,23 +59,30 @@ def flux_window(dynamics: Dynamics, count: int) -> float | None:
             if not axis.diffusivity[drifting].all():
                 return None
             peclet = max(peclet, (abs(axis.drift[drifting]) * axis.width / axis.diffusivity[drifting]).max())
-    return float(0.8 * count**-0.2 / np.sqrt(4 + peclet / 2))
+    narrowest_peak = 1 / np.sqrt(4 + peclet / 2)
+    return float(_WINDOW_FACTOR * narrowest_peak * count ** (-1 / 5))
 
 
 class Tally:
-    """Each array holds sums of the weight w in row 0 and of w^2 in row 1. Place 0 of `present` is the whole box."""
+    """Each array holds sums of the particles' weights w in row 0, and of w^2 in row 1.
+
+    In `present`, place 0 is the whole box. The others are regions, where w is multiplied by the region's function f:
+    1 or 0 for a condition, and any number for an integral of f G.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.count = 0
         self.released = np.zeros(2)
         self.present = np.zeros((2, 1 + len(plan.regions), len(plan.names), len(plan.times)))
+        self.support = np.zeros(1 + len(plan.regions))  # by place, w^2 of all sightings at which f is not 0
         self.absorbed = np.zeros((2, len(plan.box.absorbs), len(plan.times)))
         self.squares = np.zeros((3, len(plan.times)))  # w r^2, w^2 r^2 and w^2 r^4
 
     @staticmethod
     def size(plan: Plan) -> int:
         """In bytes."""
-        return 16 * len(plan.times) * ((1 + len(plan.regions)) * len(plan.names) + len(plan.box.absorbs) + 2)
+        rows = 2 * (1 + len(plan.regions)) * len(plan.names) + 2 * len(plan.box.absorbs) + 3
+        return rows * len(plan.times) * np.dtype(float).itemsize
 
     @classmethod
     def of(cls, plan: Plan, weights: Floats, events: Iterable[tuple[Sightings, Losses]]) -> "Tally":
@@ -90,6 +104,7 @@ class Tally:
     def _see(self, plan: Plan, seen: Sightings) -> None:
         slot = seen.state * len(plan.times) + seen.stop
         for place, weight in enumerate(_weights_by_place(plan, seen)):
+            self.support[place] += np.sum(seen.weight**2, where=weight != 0)
             _accumulate(self.present[:, place], slot, weight, weight**2)
         if plan.origin is not None:
             weighted = seen.weight * ((seen.offsets - plan.origin[:, None]) ** 2).sum(axis=0)
@@ -111,18 +126,18 @@ def _accumulate(sums: Floats, slot: Indices, *terms: Floats) -> None:
 
 def _weights_by_place(plan: Plan, seen: Sightings) -> Iterator[Floats]:
     yield seen.weight
-    for name, condition in plan.regions.items():
+    for name, function in plan.regions.items():
         with located(f"observe.regions.{name}"):
-            holds = condition(plan.box.points(seen.offsets))
-            if np.isnan(holds).any():
-                raise InputError("the condition is undefined in a part of the mesh")
-        yield seen.weight * (holds != 0)
+            values = function(plan.box.points(seen.offsets))
+            if not np.isfinite(values).all():
+                raise InputError("it is undefined or infinite in a part of the mesh")
+        yield seen.weight * values
 
 
-def _condition(problem: Problem, name: str) -> fields.Pointwise:
+def _region_function(problem: Problem, name: str) -> fields.Pointwise:
     key, given = f"observe.regions.{name}", problem.observe.regions[name]
-    if isinstance(given, Integral) or (isinstance(given, str) and given in problem.domain.regions):
+    if isinstance(given, Real) or (isinstance(given, str) and given in problem.domain.regions):
         raise InputError(f'{key}: particles take a condition such as "x < 0.5", not the mesh\'s group {given!r}')
-    condition = pointwise(given, key)
+    function = pointwise(given, key)
     fields.require_dimension(given, key, problem.dimension)
-    return condition
+    return function

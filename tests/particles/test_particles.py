@@ -14,8 +14,8 @@ from scipy import linalg, special, stats
 from support import python
 
 from fpe_internal.errors import InputError
+from fpe_internal.mesh.table import Mesh
 from fpe_internal.model.boundary import Boundary
-from fpe_internal.model.domain import Domain, Grid
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, State
@@ -34,10 +34,7 @@ Q = np.array([[-3.0, 0.5, 4.0], [3.0, -2.5, 0.0], [0.0, 2.0, -4.0]])
 
 
 def box(*upper, lower=None):
-    """Particles read the grid alone, so the mesh need only have the right dimension."""
-    create = (dolfinx.mesh.create_unit_interval, dolfinx.mesh.create_unit_square, dolfinx.mesh.create_unit_cube)
-    cells = (1,) * len(upper)
-    return Domain(create[len(upper) - 1](MPI.COMM_SELF, *cells), grid=Grid(lower or (0,) * len(upper), upper, cells))
+    return Mesh(("interval", "rectangle", "box")[len(upper) - 1], lower, upper, cells=1).build(MPI.COMM_SELF)
 
 
 def inverted(transform, times):
