@@ -4,25 +4,33 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
 from fpe_internal.model.formulas.formula import Formula
 
-type Data = float | str | Formula | Callable[..., Any] | ufl.core.expr.Expr
+type Data = float | str | Formula | Callable[..., ArrayLike] | ufl.core.expr.Expr
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Callback:
-    """A function f(x) or f(x, t) of the user's, with x of shape (3, points) as in DOLFINx."""
+    """A function f(x) or f(x, t) of the user's, with x of shape (3, points) as in DOLFINx.
 
-    function: Callable[..., Any]
+    Two are equal if they hold the same object. Its own == and hash may be missing, or say nothing about its values.
+    """
+
+    function: Callable[..., ArrayLike]
     constant = None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Callback) and other.function is self.function
+
+    def __hash__(self) -> int:
+        return id(self.function)
 
     @cached_property
     def variables(self) -> frozenset[str]:
@@ -56,7 +64,7 @@ class Callback:
 class Symbolic:
     """A scalar UFL expression or Function."""
 
-    expression: Any
+    expression: ufl.core.expr.Expr
     constant = None
     variables = frozenset("x")
 
@@ -87,7 +95,7 @@ def checked(data: Data, name: str, *, steady: bool = False, nonnegative: bool = 
     with located(name):
         field = as_field(data)
         if steady and "t" in field.variables:
-            second = " (a callable's second argument is t)" * isinstance(field, Callback)
+            second = " (a callable's second argument is t)" if isinstance(field, Callback) else ""
             raise InputError(f"it cannot depend on t{second}; only sources and fixed or inflow values can")
         if nonnegative and field.constant is not None and field.constant < 0:
             raise InputError(f"it must be 0 or more, not {field.constant}")
