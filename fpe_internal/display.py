@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 _MAX_ROWS = 60
+_ROWS_AT_EACH_END = 10  # of a longer table
+_WIDEST_CELL = 48
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Table:
     def _cells(self) -> list[list[str]]:
         rows = list(self.rows)
         if len(rows) > _MAX_ROWS:
-            rows = [*rows[:10], ["..."] * len(self.header), *rows[-10:]]
+            rows = [*rows[:_ROWS_AT_EACH_END], ["..."] * len(self.header), *rows[-_ROWS_AT_EACH_END:]]
         return [[_shown(value) for value in row] for row in rows]
 
 
@@ -55,4 +57,9 @@ def _shown(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.6g}"
     text = "function" if type(value).__name__ == "function" else str(value)
-    return text if len(text) <= 48 else text[:45] + "..."
+    return abridged(text, _WIDEST_CELL)
+
+
+def abridged(text: str, longest: int = 60) -> str:
+    """The user's text, cut so that it cannot swamp a message or a table."""
+    return text if len(text) <= longest else text[: longest - len("...")] + "..."

@@ -5,6 +5,7 @@ import shlex
 import sys
 from pathlib import Path
 
+from fpe_internal.cli.ranks import once
 from fpe_internal.errors import InputError
 
 
@@ -14,6 +15,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     path = Path(arguments.name if arguments.name.lower().endswith(".toml") else f"{arguments.name}.toml")
+    once(lambda: _write_starter(path))
+
+
+def _write_starter(path: Path) -> None:
     starter = Path(__file__).with_name("starter.toml").read_bytes()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -8,11 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.cli.ranks import once
 from fpe_internal.errors import InputError
 from fpe_internal.io.files import write_figure
 from fpe_internal.plot.curves import observables_figure
 from fpe_internal.plot.fields import still, write_animation
 from fpe_internal.plot.stored import StoredFields, read_observables, read_summary
+
+_PAST_THE_END = 1.01  # a last output time that is typed with three digits may be rounded up
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,11 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    if "mpi4py.MPI" not in sys.modules:  # results may be drawn on a machine that cannot solve
-        return _draw(arguments)
-    from fpe_internal.parallel import on_root
-
-    return on_root(sys.modules["mpi4py.MPI"].COMM_WORLD, lambda: _draw(arguments))
+    once(lambda: _draw(arguments))
 
 
 def _draw(arguments: argparse.Namespace) -> None:
@@ -55,7 +54,7 @@ def _draw(arguments: argparse.Namespace) -> None:
 def _nearest(times: Array, t: float | None) -> int:
     if t is None:
         return len(times) - 1
-    if not 0 <= t <= 1.01 * times[-1]:
+    if not 0 <= t <= _PAST_THE_END * times[-1]:
         raise InputError(f"--time {t:g}: the outputs go from {times[0]:.6g} to {times[-1]:.6g}; choose a time there")
     return int(np.argmin(abs(times - t)))
 

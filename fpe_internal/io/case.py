@@ -3,14 +3,16 @@
 import copy
 import dataclasses
 import os
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
-from fpe_internal.errors import InputError, located, unknown
+from fpe_internal import cautions
+from fpe_internal.errors import InputError, MeshWarning, located, unknown
 from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
 from fpe_internal.io.text import read_text
 from fpe_internal.io.toml_text import parse_toml
@@ -18,6 +20,7 @@ from fpe_internal.mesh.table import Mesh
 from fpe_internal.model import checks
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import Domain
+from fpe_internal.model.fields import Data
 from fpe_internal.model.fit import Fit
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
@@ -26,7 +29,7 @@ from fpe_internal.model.solver import Solver
 from fpe_internal.model.state import State
 from fpe_internal.model.switching import Switching
 from fpe_internal.model.times import Time
-from fpe_internal.parallel import on_root
+from fpe_internal.parallel import anywhere, on_root
 from fpe_internal.solving.budget import require_room_for
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.sweep import solve
@@ -38,7 +41,26 @@ _EXAMPLES = {"mesh": '[mesh] with shape = "interval", cells = 100', "states": "[
 
 @dataclass(frozen=True)
 class Output:
-    """Whether fields are written, and the least time between two checkpoints of a run with given steps."""
+    """What `fpe run` writes, besides the observables and the summary.
+
+    Parameters
+    ----------
+    fields
+        Whether the densities are written at each output time.
+    checkpoint_seconds
+        The least time between two checkpoints of a run with given steps.
+
+    Raises
+    ------
+    InputError
+        If `fields` is no boolean, or the time is not positive.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> fpe.Output(fields=False).checkpoint_seconds
+    10.0
+    """
 
     fields: bool = True
     checkpoint_seconds: float = 10.0
@@ -48,9 +70,48 @@ class Output:
         checks.positive(self.checkpoint_seconds, "checkpoint_seconds")
 
 
+class _Built(NamedTuple):
+    """A mesh, with a checksum of where its nodes were when it was built."""
+
+    domain: Domain
+    checksum: int
+
+
+def _checksum(domain: Domain) -> int:
+    return zlib.crc32(domain.mesh.geometry.x)
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A case file, table by table. Get one from `read_case`; `time` is None only if there is a `fit`."""
+    """A case file, table by table. Get one from `read_case`.
+
+    Attributes
+    ----------
+    path
+        The file that was read.
+    parameters
+        The named numbers, which are already put into the other tables.
+    mesh, states, switching, boundary, solver, observe, output
+        The tables of those names, with defaults filled in.
+    time
+        The output times. It is None only if there is a `fit`.
+    fit
+        The table [fit], or None.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> from pathlib import Path
+    >>> _ = Path("example.toml").write_text('''
+    ... parameters = { D = 1 }
+    ... mesh = { shape = "interval", cells = 20 }
+    ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+    ... time.end = 0.1
+    ... ''')
+    >>> case = fpe.read_case("example.toml")
+    >>> case.parameters, case.mesh.cells
+    ({'D': 1.0}, (20,))
+    """
 
     path: Path
     parameters: Mapping[str, float]
@@ -66,14 +127,42 @@ class Case:
     _tables: Mapping[str, Any] = dataclasses.field(repr=False)
     _comm: MPI.Comm = dataclasses.field(repr=False)
     # The mesh last built, shared with the cases derived from this one.
-    _built: dict[Mesh, Domain] = dataclasses.field(repr=False)
+    _built: dict[Mesh, _Built] = dataclasses.field(repr=False)
     # The tables as they were read, to tell which ones dataclasses.replace has put others in the place of.
     _as_read: Mapping[str, Any] = dataclasses.field(repr=False)
 
-    def updated(self, changes: Mapping[str, Any]) -> "Case":
-        """With other values for parameters ("k_off") or keys ("solver.steps").
+    def updated(self, changes: Mapping[str, object]) -> "Case":
+        """Make the same case with some values changed.
 
         An unchanged mesh is not built again, and tables that were replaced from Python stay as they are.
+
+        Parameters
+        ----------
+        changes
+            New values for parameters, such as {"k_off": 2}, or for keys, such as {"solver.steps": 400}.
+
+        Returns
+        -------
+        Case
+            A new one; this one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, a value is wrong, or the table that would change was replaced from Python.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> from pathlib import Path
+        >>> _ = Path("example.toml").write_text('''
+        ... parameters = { D = 1 }
+        ... mesh = { shape = "interval", cells = 20 }
+        ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+        ... time.end = 0.1
+        ... ''')
+        >>> fpe.read_case("example.toml").updated({"D": 2, "solver.steps": 400}).solver.steps
+        400
         """
         replaced = {
             name: getattr(self, name) for name, read in self._as_read.items() if getattr(self, name) is not read
@@ -85,27 +174,95 @@ class Case:
         return dataclasses.replace(case, **replaced)
 
     def problem(self) -> Problem:
+        """Build the mesh, and pose the problem on it.
+
+        Returns
+        -------
+        Problem
+            Its mesh is shared with the other problems of this case, and of those updated from it, until it is moved.
+
+        Raises
+        ------
+        InputError
+            If the mesh cannot be made or would not fit in memory, or the tables do not fit together.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> from pathlib import Path
+        >>> _ = Path("example.toml").write_text('''
+        ... parameters = { D = 1 }
+        ... mesh = { shape = "interval", cells = 20 }
+        ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+        ... time.end = 0.1
+        ... ''')
+        >>> fpe.read_case("example.toml").problem().names
+        ['free']
+        """
         with located(str(self.path)):
-            if self.mesh not in self._built:
-                self._built.clear()
-                if (
-                    self.mesh.shape
-                ):  # refuse at once what could be meshed but not solved; a file's size is its own limit
-                    size = self.mesh.estimated_cells(self._comm), self.mesh.dimension(self._comm), self.mesh.degree
-                    require_room_for(self._comm, *size, len(self.states), self.solver)
-                with located("mesh"):
-                    self._built[self.mesh] = self.mesh.build(self._comm)
-            domain = self._built[self.mesh]
+            domain = self._domain()
             regions = {name: self._region(name, domain) for name in self.observe.regions}
             observe = dataclasses.replace(self.observe, regions=regions)
             return Problem(domain, self.states, self.switching, self.boundary, observe, self.mesh.degree)
 
     def solve(self, *, progress: bool = False) -> Solution:
+        """Solve the case at its output times, by its method. Nothing is written.
+
+        Parameters
+        ----------
+        progress
+            Whether to show progress bars.
+
+        Returns
+        -------
+        Solution
+            As from `solve`.
+
+        Raises
+        ------
+        InputError
+            If the case has no [time], or is wrong in a way that only the mesh shows.
+        ComputationError
+            If the solution cannot be computed.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> from pathlib import Path
+        >>> _ = Path("example.toml").write_text('''
+        ... parameters = { D = 1 }
+        ... mesh = { shape = "interval", cells = 20 }
+        ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+        ... time.end = 0.1
+        ... ''')
+        >>> fpe.read_case("example.toml").solve().observables["mass"].round(2)
+        array([0.24])
+        """
         problem, time = self.problem(), required_time(self)
         with located(str(self.path)):
             return solve(problem, time, self.solver, progress=progress)
 
-    def _region(self, name: str, domain: Domain) -> Any:
+    def _domain(self) -> Domain:
+        """The mesh that `self.mesh` describes: the one last built, unless that is another or the user has moved it."""
+        if built := self._built.get(self.mesh):
+            if not anywhere(self._comm, _checksum(built.domain) != built.checksum):
+                return built.domain
+            moved = (
+                "the nodes of this case's mesh were moved, so the case builds the mesh of its file again; "
+                "to solve on the moved mesh, use the Problem that holds it"
+            )
+            cautions.issue(self._comm, [cautions.Caution(moved, MeshWarning)])
+        self._built.clear()
+        # Refuse at once what could be meshed but not solved. A file's size is its own limit.
+        if self.mesh.shape:
+            size = self.mesh.estimated_cells(self._comm), self.mesh.dimension(self._comm), self.mesh.degree
+            require_room_for(self._comm, *size, len(self.states), self.solver)
+        with located("mesh"):
+            domain = self.mesh.build(self._comm)
+        self._built[self.mesh] = _Built(domain, _checksum(domain))
+        return domain
+
+    def _region(self, name: str, domain: Domain) -> Data:
         """Only the mesh can tell a group's name from a formula."""
         given = self.observe.regions[name]
         if not isinstance(given, str) or given in domain.regions:
@@ -118,9 +275,42 @@ class Case:
 
 
 def read_case(
-    path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | os.PathLike[str], changes: Mapping[str, object] | None = None, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> Case:
-    """Read and check a case file. `changes` are as in `Case.updated`."""
+    """Read and check a case file.
+
+    Parameters
+    ----------
+    path
+        A TOML file. The files that it names are looked for beside it.
+    changes
+        New values for parameters, such as {"k_off": 2}, or for keys, such as {"solver.steps": 400}.
+    comm
+        The ranks that share the case's mesh. All of them make this call.
+
+    Returns
+    -------
+    Case
+        Whose mesh is not built yet.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or is wrong. The message names the key.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> from pathlib import Path
+    >>> _ = Path("example.toml").write_text('''
+    ... parameters = { D = 1 }
+    ... mesh = { shape = "interval", cells = 20 }
+    ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+    ... time.end = 0.1
+    ... ''')
+    >>> fpe.read_case("example.toml", {"D": 2}).parameters
+    {'D': 2.0}
+    """
     text = on_root(comm, lambda: read_text(Path(path)))
     with located(str(path)):
         tables = keyed(parse_toml(text), (*_TABLES, "format"), "the case")
@@ -171,7 +361,7 @@ def _spelt(key: str, table: Mapping[str, Any]) -> str:
     return key if key in table else next((other for other in table if other.lower() == key.lower()), key)
 
 
-def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dict[Mesh, Domain]) -> Case:
+def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dict[Mesh, _Built]) -> Case:
     for name, example in _EXAMPLES.items():
         if not tables.get(name):
             raise InputError(f"[{name}] is missing; add for instance {example}")

@@ -6,11 +6,12 @@ import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from fpe_internal.cautions import Caution
 from fpe_internal.display import Table, Tabular
-from fpe_internal.errors import AccuracyWarning, InputError
-from fpe_internal.io.case import Case, required_time
+from fpe_internal.errors import AccuracyWarning, InputError, MeshWarning, ToleranceWarning
+from fpe_internal.io.case import Case, communicator, required_time
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model import checks
 from fpe_internal.model.observe import Observe
@@ -23,14 +24,42 @@ from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.sweep import Sweep, Times
 from fpe_internal.studies import norms
 
-_TOLERANCE = 1e-10
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_TOLERANCE = 1e-10  # below the errors that a study can reach, and above those of rounding
+_ROUNDING = 1e-14  # the least relative error of any solve
+_CLEAR_OF_SOLVER = 10  # an error this many times the solver's own still gives its rate to about 0.15
+_MISSED_ORDER = 0.5  # a rate that is this far below the order is nearer to the next lower one
 _FIRST_STEPS = 16
+_MOST_LEVELS = 24  # 2^24 steps are more than a Solver takes
 _LATEX = {**{sign: f"\\{sign}" for sign in "&%$#_{}"}, "\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
 _LATEX |= {"^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 
 
 class Level(NamedTuple):
-    """`resolution` is the number of cells or steps, and `size` their width or length. H1 is the seminorm."""
+    """One row of a `Study`: the errors of one state at one resolution.
+
+    Attributes
+    ----------
+    state
+        The state's name.
+    resolution, size
+        The number of cells and the largest diameter of one, or the number of steps and their length.
+    l2_error, h1_error
+        The absolute error in the L2 norm and in the H1 seminorm.
+    l2_rate, h1_rate
+        log2(the error of the row before / this one), or None in the first row.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("interval", cells=8).build()
+    >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+    >>> study = fpe.converge(problem, [1], levels=2)
+    >>> study.levels[0].resolution, study.levels[0].size
+    (8, 0.125)
+    """
 
     state: str
     resolution: int
@@ -43,7 +72,30 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Study(Tabular):
-    """Errors at time `t`: against the exact solution, or else each level against the next."""
+    """The table of errors and rates that `converge` returns.
+
+    Attributes
+    ----------
+    vary
+        "space" or "time".
+    t
+        The time at which the errors are taken.
+    exact
+        Whether they are against the exact solution. Otherwise each level is compared with the next.
+    levels
+        The rows, state by state and from coarse to fine.
+    warnings
+        What may make the rates misleading.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("interval", cells=8).build()
+    >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+    >>> study = fpe.converge(problem, [1], levels=2)
+    >>> study.exact, len(study.levels)
+    (False, 2)
+    """
 
     vary: str
     t: float
@@ -53,12 +105,50 @@ class Study(Tabular):
 
     @property
     def header(self) -> list[str]:
+        """The names of the table's columns, one for each field of a `Level`."""
         return ["state", *(("cells", "h") if self.vary == "space" else ("steps", "tau")), *Level._fields[3:]]
 
     def of(self, state: str) -> list[Level]:
+        """The rows of one state.
+
+        Parameters
+        ----------
+        state
+            Its name.
+
+        Returns
+        -------
+        list of Level
+            From coarse to fine; empty if no state has that name.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> mesh = fpe.Mesh("interval", cells=8).build()
+        >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+        >>> study = fpe.converge(problem, [1], levels=2)
+        >>> [level.resolution for level in study.of("a")]
+        [8, 16]
+        """
         return [level for level in self.levels if level.state == state]
 
     def latex(self) -> str:
+        """The table for a paper.
+
+        Returns
+        -------
+        str
+            A `tabular` environment that needs no package.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> mesh = fpe.Mesh("interval", cells=8).build()
+        >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+        >>> study = fpe.converge(problem, [1], levels=2)
+        >>> "$L^2$ error & rate" in study.latex()
+        True
+        """
         size = "$h$" if self.vary == "space" else r"$\tau$"
         header = ["state", self.header[1], size, "$L^2$ error", "rate", "$H^1$ error", "rate"]
         # The braces keep a name that starts with [ or * from being read as an option of the line break before it.
@@ -67,8 +157,23 @@ class Study(Tabular):
         body = [r"\begin{tabular}{lrrrrrr}", r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}"]
         return "\n".join(body) + "\n"
 
-    def plot(self) -> Any:
-        """Errors against h or the step, on logarithmic axes, as a matplotlib figure."""
+    def plot(self) -> "Figure":
+        """Draw the errors against the mesh width or the step, on logarithmic axes.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a panel for each norm.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> mesh = fpe.Mesh("interval", cells=8).build()
+        >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+        >>> study = fpe.converge(problem, [1], levels=2)
+        >>> [axes.get_ylabel() for axes in study.plot().axes]
+        ['L2 error', 'H1 error']
+        """
         from fpe_internal.plot.studies import ErrorCurve, study_figure
 
         by_norm: dict[str, list[ErrorCurve]] = {"L2": [], "H1": []}
@@ -100,12 +205,48 @@ def converge(
     levels: int = 4,
     progress: bool = False,
 ) -> Study:
-    """Halve the mesh width, or with vary="time" the step, to give `levels` errors at the last output time.
+    """Halve the mesh width or the step again and again, and tabulate the errors at the last output time.
 
-    A case brings its own times and method. The tolerance is tightened, so that it does not bend the rates.
+    Errors are against `State.exact` if the states have it, and otherwise against the next finer level.
+
+    Parameters
+    ----------
+    subject
+        What to solve, on the coarsest mesh. A case also puts the new nodes of a disc or ball on its boundary.
+    times
+        Output times, of which the last counts. A case brings its own.
+    method
+        How to solve; by default as the case says. Its tolerance is tightened, so that it does not bend the rates.
+    vary
+        "space", or "time" for convolution quadrature from `method.steps` steps on (16 if there are none).
+    levels
+        The number of rows for each state. Without an exact solution that takes one more solve.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Study
+        The errors and rates. The solver's warnings are kept in it, and not issued.
+
+    Raises
+    ------
+    InputError
+        If times are missing, only some states have `exact`, or the mesh cannot be refined or would not fit in memory.
+    ComputationError
+        If a solve fails.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> mesh = fpe.Mesh("interval", cells=8).build()
+    >>> problem = fpe.Problem(mesh, [fpe.State("a", 0.5, initial="sin(pi * x)")])
+    >>> round(fpe.converge(problem, [1], levels=2).levels[-1].l2_rate, 1)
+    2.0
     """
-    vary, levels = checks.keyword(vary, "vary", ("space", "time")), checks.whole(levels, "levels", 1, 24)
+    vary, levels = checks.keyword(vary, "vary", ("space", "time")), checks.whole(levels, "levels", 1, _MOST_LEVELS)
     checks.instance(subject, Case | Problem, "subject", "a Problem, or a Case from read_case")
+    checks.instance(method, Solver | None, "method", "Laplace(), CQ(steps=...) or Solver(...)")
     if isinstance(subject, Case):
         times, method = required_time(subject) if times is None else times, method or subject.solver
     if times is None:
@@ -115,32 +256,37 @@ def converge(
     known = [state.exact is not None for state in subject.states]
     if any(known) != (exact := all(known)):
         raise InputError("states: exact is given for some states only; give it for all, or for none")
-    count = levels + (not exact)
+    count = levels if exact else levels + 1
     runs = _in_space(subject, solver, count) if vary == "space" else _in_time(subject, solver, count)
     cautions: list[str] = []
-
-    def solutions() -> Iterator[Solution]:
-        with Sweep() as sweep, Progress(shown=progress).bar("levels", count, "levels") as bar:
-            for problem, own in runs:
-                with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-                    solution = sweep.solve(problem, time, own)
-                cautions.extend(c for c in solution.warnings if not c.startswith("the tolerance"))
-                bar.update()
-                yield solution
-
-    pairs = ((s, s) for s in solutions()) if exact else itertools.pairwise(solutions())
     rows: dict[str, list[Level]] = {state.name: [] for state in subject.states}
-    for solution, finer in pairs:
-        distances = norms.from_exact(solution) if exact else norms.between(solution, finer)
-        for own, name, (l2, h1) in zip(rows.values(), rows, distances, strict=True):
-            rates = (_rate(own[-1].l2_error, l2), _rate(own[-1].h1_error, h1)) if own else (None, None)
-            own.append(Level(name, *_resolution(solution, vary, time), l2, rates[0], h1, rates[1]))
-        size = math.hypot(*(solution.observables[f"norm.{name}"][-1] for name in rows))
-        if math.hypot(*(l2 for l2, _ in distances)) < 10 * max(1e-14, finer.error_estimate) * size:
-            cautions.append("the finest errors are near the solver's own, so their rates mean little")
+    comm = communicator(subject) if isinstance(subject, Case) else subject.domain.mesh.comm
+    # Not inside a generator: after an error, the garbage collector would close the sweep, and on each rank apart.
+    with Sweep() as sweep, Progress(comm, progress).bar("levels", count, "levels") as bar:
+
+        def solved(problem: Problem, solver: Solver) -> Solution:
+            with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+                solution = sweep.solve(problem, time, solver)
+            cautions.extend(c for c in solution.warnings if not c.startswith("the tolerance"))
+            bar.update()
+            return solution
+
+        solutions = itertools.starmap(solved, runs)
+        for solution, finer in ((s, s) for s in solutions) if exact else itertools.pairwise(solutions):
+            distances = norms.from_exact(solution) if exact else norms.between(solution, finer)
+            for (name, earlier), (l2, h1) in zip(rows.items(), distances, strict=True):
+                l2_rate = _rate(earlier[-1].l2_error, l2) if earlier else None
+                h1_rate = _rate(earlier[-1].h1_error, h1) if earlier else None
+                earlier.append(Level(name, *_resolution(solution, vary, time), l2, l2_rate, h1, h1_rate))
+            norm = math.hypot(*(solution.observables[f"norm.{name}"][-1] for name in rows))
+            solver_error = max(_ROUNDING, finer.error_estimate) * norm
+            if math.hypot(*(l2 for l2, _ in distances)) < _CLEAR_OF_SOLVER * solver_error:
+                text = "the finest errors are near the solver's own, so their rates mean little"
+                cautions.append(Caution(text, ToleranceWarning))
     slowest = min(own[-1].l2_rate or math.inf for own in rows.values())
-    if exact and vary == "time" and slowest < solver.bdf_order - 0.5:
-        cautions.append("errors against the exact solution include that of the mesh, which may hide the order")
+    if exact and vary == "time" and slowest < solver.bdf_order - _MISSED_ORDER:
+        text = "errors against the exact solution include that of the mesh, which may hide the order"
+        cautions.append(Caution(text, MeshWarning))
     found = tuple(itertools.chain(*rows.values()))
     return Study(vary, float(time.values[-1]), exact, found, tuple(dict.fromkeys(cautions)))
 
@@ -154,23 +300,23 @@ def _tightened(solver: Solver, vary: str) -> Solver:
 
 
 def _in_space(subject: Case | Problem, solver: Solver, count: int) -> Iterator[tuple[Problem, Solver]]:
-    problem = _plain(subject)
+    problem = _without_observables(subject)
     require_room(problem, solver, count - 1)
     for level in range(count):
         if level and isinstance(subject, Case):  # a case knows its shape, and puts new nodes on a curved boundary
             mesh = dataclasses.replace(subject.mesh, refine=subject.mesh.refine + level)
-            problem = _plain(dataclasses.replace(subject, mesh=mesh))
+            problem = _without_observables(dataclasses.replace(subject, mesh=mesh))
         elif level:
             problem = dataclasses.replace(problem, mesh=refined(problem.domain))
         yield problem, solver
 
 
 def _in_time(subject: Case | Problem, solver: Solver, count: int) -> Iterator[tuple[Problem, Solver]]:
-    problem = _plain(subject)
-    yield from [(problem, dataclasses.replace(solver, steps=(solver.steps or 1) << level)) for level in range(count)]
+    problem = _without_observables(subject)
+    yield from [(problem, dataclasses.replace(solver, steps=(solver.steps or 1) * 2**level)) for level in range(count)]
 
 
-def _plain(subject: Case | Problem) -> Problem:
+def _without_observables(subject: Case | Problem) -> Problem:
     problem = subject.problem() if isinstance(subject, Case) else subject
     return dataclasses.replace(problem, observe=Observe())
 
