@@ -7,11 +7,33 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """The problem, as posed, is wrong. The command exits with 2."""
+    """The problem, as posed, is wrong. The message names the key. The command exits with 2.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> try:
+    ...     fpe.CQ(order=5)
+    ... except fpe.InputError as error:
+    ...     print(error)
+    order must be a whole number from 1 to 4, not 5
+    """
 
 
 class ComputationError(RuntimeError):
-    """A well-posed request could not be computed or stored. The command exits with 1."""
+    """A well-posed request could not be computed or stored. The command exits with 1.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> states = [fpe.State("a", 1, initial=1), fpe.State("b", 1)]
+    >>> growing = fpe.Problem(fpe.Mesh("interval", cells=4).build(), states, fpe.Switching(a=-1000))
+    >>> try:
+    ...     fpe.solve(growing, [1])
+    ... except fpe.ComputationError:
+    ...     print("exp(2000) is too large")
+    exp(2000) is too large
+    """
 
 
 class Stopped(Exception):
@@ -23,7 +45,18 @@ class Stopped(Exception):
 
 
 class AccuracyWarning(UserWarning):
-    """There is a result, but it may not be what was asked for. Every kind of warning below is one of these."""
+    """There is a result, but it may not be what was asked for. Every kind of warning is one of these.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> import warnings
+    >>> coarse = fpe.Problem(fpe.Mesh("interval", cells=4).build(), [fpe.State("a", 1, initial=1, drift=[20])])
+    >>> with warnings.catch_warnings(action="ignore", category=fpe.AccuracyWarning):
+    ...     solution = fpe.solve(coarse, [0.01])
+    >>> print(solution.warnings[0])  # doctest: +ELLIPSIS
+    the drift of state 'a' is too strong for the mesh ...
+    """
 
 
 class ToleranceWarning(AccuracyWarning):

@@ -6,9 +6,11 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
+from fpe_internal.display import abridged
 from fpe_internal.errors import InputError, unknown
 
 _LARGEST: Any = sys.float_info.max  # compared, not converted: a huge integer has no float
+_LONGEST_NAME = 200
 
 
 def number(value: Any, name: str) -> float:
@@ -68,8 +70,8 @@ def instance(value: Any, kind: Any, name: str, remedy: str) -> None:
 
 def label(value: Any, owner: str) -> str:
     """A name of the user's choosing, which ends up in column headers and XML."""
-    if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > 200:
-        raise InputError(f"the name of {owner} must be 1 to 200 printable characters, not {_shown(value)}")
+    if not isinstance(value, str) or not value.strip() or not value.isprintable() or len(value) > _LONGEST_NAME:
+        raise InputError(f"the name of {owner} must be 1 to {_LONGEST_NAME} printable characters, not {_shown(value)}")
     return value
 
 
@@ -80,5 +82,4 @@ def set_fields(frozen: object, **values: Any) -> None:
 
 
 def _shown(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    return abridged(repr(value))

@@ -2,6 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks, fields
@@ -10,13 +14,46 @@ from fpe_internal.model.fields import Data
 
 @dataclass(frozen=True)
 class Observe:
-    """Values at `probes`, integrals over `regions` (conditions, or a mesh's groups), the mean squared
-    displacement from `msd_origin`, and the times by which the fractions `quantiles` have escaped."""
+    """What is measured, besides masses, norms and fluxes.
+
+    Parameters
+    ----------
+    probes
+        Points by name. Each gives the column probe.NAME: the density there.
+    regions
+        By name, a condition such as "x < 0.5", a group of the mesh's cells, or any steady weight f. Each gives the
+        column region.NAME: the integral of f G.
+    msd_origin
+        The point from which the column msd takes the mean squared displacement.
+    quantiles
+        Fractions between 0 and 1. `Solution.first_passage` tells by when each has escaped.
+
+    Raises
+    ------
+    InputError
+        If a name is not printable, a point is not made of numbers, or a fraction is out of range.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> fpe.Observe(probes={"centre": [0.5, 0.5]}, regions={"left": "x < 0.5"}, quantiles=[0.5]).probes
+    {'centre': (0.5, 0.5)}
+    """
 
     probes: Mapping[str, Sequence[float]] = field(default_factory=dict)
     regions: Mapping[str, Data] = field(default_factory=dict)
     msd_origin: Sequence[float] | None = None
     quantiles: Sequence[float] = ()
+
+    if TYPE_CHECKING:  # more may be given than is kept: numbers become tuples
+
+        def __init__(
+            self,
+            probes: Mapping[str, Sequence[float] | NDArray[np.float64] | float] = ...,
+            regions: Mapping[str, Data] = ...,
+            msd_origin: Sequence[float] | NDArray[np.float64] | float | None = None,
+            quantiles: Sequence[float] | NDArray[np.float64] | float = (),
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         probes = checks.table(self.probes, "probes")

@@ -3,17 +3,22 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import dolfinx
 
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
-from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.boundary import Boundary, Condition
 from fpe_internal.model.domain import Domain, as_domain
 from fpe_internal.model.fields import Data
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.switching import Switching, Transition
+
+if TYPE_CHECKING:  # it would load gmsh
+    from dolfinx.io.gmsh import MeshData
 
 MAX_STATES = 64
 
@@ -22,14 +27,44 @@ MAX_STATES = 64
 class Problem(Tabular):
     """dG_i/dt = -div J_i + sum_j Q_ij U_j + f_i, with J_i = -K_i grad U_i + v_i U_i, U_i = D^(1-alpha_i) G_i.
 
-    `mesh` is a DOLFINx mesh, a Domain, or what DOLFINx's gmsh reader returns. `boundary` is keyed by
-    "default", a side such as "xmin", or a group; what it leaves out is absorbing.
+    Parameters
+    ----------
+    mesh
+        A `Domain` (see `Mesh.build`), a DOLFINx mesh, or what DOLFINx's gmsh reader returns.
+    states
+        From 1 to 64, with distinct names. They hold alpha, K, v, f and the initial data.
+    switching
+        The rates that make up Q. By default there are none.
+    boundary
+        Conditions, keyed by "default", a side such as "xmin", a group of the mesh, or any name if the condition has
+        a `where`. What they leave out is absorbing.
+    observe
+        Probes, regions and other things to measure.
+    degree
+        Of the Lagrange elements: 1 or 2.
+
+    Raises
+    ------
+    InputError
+        If the parts do not fit together: a rate names an unknown state, say, or data use y on an interval.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> problem = fpe.Problem(
+    ...     fpe.Mesh("interval", cells=20).build(),
+    ...     [fpe.State("free", 1, initial=1), fpe.State("bound", 0.6, diffusivity=0)],
+    ...     fpe.Switching({"free -> bound": 2, "bound -> free": 1}),
+    ...     boundary={"default": "reflecting", "xmax": {"robin": 0.5}},
+    ... )
+    >>> problem.names
+    ['free', 'bound']
     """
 
-    mesh: Any
+    mesh: "Domain | dolfinx.mesh.Mesh | MeshData"
     states: Sequence[State]
     switching: Switching = field(default_factory=Switching)
-    boundary: Mapping[str, Boundary | str | Mapping[str, Any]] = field(default_factory=dict)
+    boundary: Mapping[str, Condition] = field(default_factory=dict)
     observe: Observe = field(default_factory=Observe)
     degree: int = 1
 
@@ -54,18 +89,22 @@ class Problem(Tabular):
 
     @cached_property
     def domain(self) -> Domain:
+        """The mesh with its groups, in whichever form it was given."""
         return as_domain(self.mesh)
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates of a point."""
         return self.domain.mesh.geometry.dim
 
     @property
     def names(self) -> list[str]:
+        """The names of the states, in their order."""
         return [state.name for state in self.states]
 
     @cached_property
     def transitions(self) -> list[Transition]:
+        """The switches between states whose rates are not 0."""
         with located("switching"):
             return self.switching.transitions(self.names)
 

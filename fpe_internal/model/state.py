@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks, fields
@@ -13,14 +14,39 @@ from fpe_internal.model.fields import Data
 from fpe_internal.model.formulas.formula import Formula
 
 SMALLEST_ORDER = 1e-3
+# A drift is tried on this many points. It is more than 3, so that rows for axes cannot be taken for values at points.
+_TRIAL_POINTS = 5
 
 
 @dataclass(frozen=True)
 class PointMass:
-    """Initial data: `mass` released at `point`."""
+    """Initial data that are concentrated at one point.
+
+    Parameters
+    ----------
+    point
+        One coordinate for each axis. It must lie in the mesh.
+    mass
+        The amount released.
+
+    Raises
+    ------
+    InputError
+        If a value is not a finite number.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> fpe.State("free", 1, initial=fpe.PointMass([0.5, 0.5], mass=2)).initial
+    PointMass(point=(0.5, 0.5), mass=2.0)
+    """
 
     point: Sequence[float]
     mass: float = 1.0
+
+    if TYPE_CHECKING:  # more may be given than is kept
+
+        def __init__(self, point: Sequence[float] | NDArray[np.float64] | float, mass: float = 1.0) -> None: ...
 
     def __post_init__(self) -> None:
         checks.set_fields(self, point=checks.numbers(self.point, "point"), mass=checks.number(self.mass, "mass"))
@@ -28,10 +54,42 @@ class PointMass:
 
 @dataclass(frozen=True)
 class State:
-    """A state whose waiting times have a tail of order `alpha`; 1 is ordinary diffusion.
+    """One internal state, with the density G and the flux J = -K grad U + v U, where U = D^(1-alpha) G.
 
-    `diffusivity` and `drift` run on the state's own clock: their units hold time^(-alpha). `exact` is a
-    known solution, for convergence studies. `projection` is "l2", or "ritz" for smooth initial data.
+    Data may be numbers, formulas such as "sin(pi * x)", callables f(x) or f(x, t) with x of shape (3, points), or
+    steady UFL expressions and Functions. Only `source` and `exact` may depend on t.
+
+    Parameters
+    ----------
+    name
+        Names the state in rates, boundary values and output columns.
+    alpha
+        The order, from 0.001 to 1: waiting times have a tail t^(-1-alpha), and 1 is ordinary diffusion.
+    diffusivity
+        K >= 0, in length^2 / time^alpha.
+    initial
+        The density G at t = 0, or a `PointMass`.
+    source
+        What is added to G, per unit of time.
+    drift
+        The velocity v, in length / time^alpha: data for each axis, a UFL vector, or a callable that returns a
+        row for each axis.
+    exact
+        A known solution, with which `converge` compares.
+    projection
+        How `initial` is put on the mesh: "l2", or "ritz" for smooth data.
+
+    Raises
+    ------
+    InputError
+        If a value is out of range, a formula cannot be read, or steady data depend on t.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> bound = fpe.State("bound", alpha=0.6, diffusivity=0, initial="x < 0.5")
+    >>> bound.mobile
+    False
     """
 
     name: str
@@ -42,6 +100,20 @@ class State:
     drift: Sequence[Data] | None = None
     exact: Data | None = None
     projection: str = "l2"
+
+    if TYPE_CHECKING:  # more may be given than is kept: a drift becomes a tuple
+
+        def __init__(
+            self,
+            name: str,
+            alpha: float,
+            diffusivity: Data = 1.0,
+            initial: Data | PointMass = 0.0,
+            source: Data = 0.0,
+            drift: Sequence[Data] | NDArray[np.float64] | Data | None = None,
+            exact: Data | None = None,
+            projection: str = "l2",
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         checks.label(self.name, "a state")
@@ -58,6 +130,19 @@ class State:
             raise InputError('projection: a point release is not smooth; use "l2"')
 
     def data(self) -> Iterator[tuple[str, Data]]:
+        """Go through the state's data. A point release is none, and a drift has one for each axis.
+
+        Yields
+        ------
+        tuple
+            The key, and the data as they were given.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> dict(fpe.State("a", 0.5, initial="x").data())
+        {'diffusivity': 1.0, 'source': 0.0, 'initial': 'x'}
+        """
         yield from (("diffusivity", self.diffusivity), ("source", self.source))
         yield from (("drift", component) for component in self.drift or ())
         if not isinstance(self.initial, PointMass):
@@ -67,10 +152,12 @@ class State:
 
     @property
     def drifts(self) -> bool:
+        """Whether the drift is anything but the constant 0."""
         return not all(map(fields.is_zero, self.drift or ()))
 
     @property
     def mobile(self) -> bool:
+        """Whether particles move in this state, by diffusion or by drift."""
         return self.drifts or not fields.is_zero(self.diffusivity)
 
 
@@ -79,7 +166,7 @@ def _components(drift: Any) -> tuple[Data, ...] | None:
         return tuple(drift[axis] for axis in range(drift.ufl_shape[0])) if drift.ufl_shape else (drift,)
     if callable(drift) and not isinstance(drift, Formula):
         with np.errstate(all="ignore"):
-            rows = drift(np.ones((3, 5)))
+            rows = drift(np.ones((3, _TRIAL_POINTS)))
         if isinstance(rows, list | tuple) or np.ndim(rows) == 2:
             return tuple(lambda x, axis=axis: drift(x)[axis] for axis in range(len(rows)))
     return None if drift is None else tuple(checks.listed(drift))

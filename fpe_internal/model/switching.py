@@ -12,6 +12,10 @@ from fpe_internal.errors import InputError, unknown
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 
+_ROW_SUM_SLACK = 1e-9  # lets thirds pass that are typed with ten digits
+_SINGULAR = 1e12  # a condition number beyond which the inverse keeps fewer than four digits
+_ROUNDING = 1e-14  # an entry of Q this far below the largest is a 0 that the inversion has spoilt
+
 
 class Transition(NamedTuple):
     origin: int
@@ -21,15 +25,33 @@ class Transition(NamedTuple):
 
 @dataclass(frozen=True)
 class Switching:
-    """One of `rates` ({"bound -> free": rate}), the paper's `a`, or a Markov chain's `transition_matrix`.
+    """How particles pass from one state to another. Give at most one of the three forms.
 
-    A rate runs on the clock of the state that is left. A transition matrix M gives Q = I - inverse(M^T)
-    (Nie, Sun and Deng, arXiv:1811.04723), in which rates may be negative; solutions may then grow.
+    Parameters
+    ----------
+    rates
+        Steady data >= 0 by transition, as in {"bound -> free": 2}. A rate is per time^alpha of the state that is left.
+    a
+        For two states, the rate in both directions: Q = a [[-1, 1], [1, -1]]. It may be negative.
+    transition_matrix
+        The matrix M of a Markov chain, whose rows sum to 1. It gives Q = I - inverse(M^T) (Nie, Sun and Deng,
+        arXiv:1811.04723), in which rates may be negative; solutions may then grow.
+
+    Raises
+    ------
+    InputError
+        If two forms are given, one of `rates` is negative, or the matrix is not stochastic or is singular.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> fpe.Switching({"free -> bound": "5 * (x > 0)", "bound -> free": 1}).rates["bound -> free"]
+    1
     """
 
     rates: Mapping[str, Data] | None = None
     a: Data | None = None
-    transition_matrix: Sequence[Sequence[float]] | None = None
+    transition_matrix: Sequence[Sequence[float]] | NDArray[np.float64] | None = None
 
     def __post_init__(self) -> None:
         if sum(form is not None for form in (self.rates, self.a, self.transition_matrix)) > 1:
@@ -45,10 +67,55 @@ class Switching:
 
     @classmethod
     def symmetric(cls, a: Data) -> "Switching":
-        """Two states with Q = a [[-1, 1], [1, -1]]."""
+        """Couple two states by the same rate in both directions.
+
+        Parameters
+        ----------
+        a
+            The rate, as steady data.
+
+        Returns
+        -------
+        Switching
+            With Q = a [[-1, 1], [1, -1]].
+
+        Raises
+        ------
+        InputError
+            If `a` is no data, or depends on t.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> fpe.Switching.symmetric(2) == fpe.Switching(a=2)
+        True
+        """
         return cls(a=a)
 
     def transitions(self, names: Sequence[str]) -> list[Transition]:
+        """List the switches whose rates are not 0, in whichever form they were given.
+
+        Parameters
+        ----------
+        names
+            Those of all states, in their order.
+
+        Returns
+        -------
+        list
+            For each switch, the index of the state that is left, that of the one entered, and the rate.
+
+        Raises
+        ------
+        InputError
+            If the form does not fit these states, or a switch is given twice.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> fpe.Switching({"b -> a": 3}).transitions(["a", "b"])
+        [Transition(origin=1, target=0, rate=3)]
+        """
         if self.a is not None:
             if len(names) != 2:
                 raise InputError(f"a couples two states, but there are {len(names)}; use rates")
@@ -75,17 +142,17 @@ def _ends(key: str, names: Sequence[str]) -> tuple[int, int]:
     return names.index(ends[0]), names.index(ends[1])
 
 
-def _stochastic(matrix: Sequence[Sequence[float]]) -> tuple[tuple[float, ...], ...]:
+def _stochastic(matrix: object) -> tuple[tuple[float, ...], ...]:
     rows = tuple(checks.numbers(row, "transition_matrix") for row in checks.listed(matrix))
     if not rows or any(len(row) != len(rows) for row in rows):
         raise InputError("transition_matrix must be square, such as [[0.75, 0.25], [0.25, 0.75]]")
     for index, row in enumerate(rows, 1):
-        if min(row) < 0 or abs(sum(row) - 1) > 1e-9:
+        if min(row) < 0 or abs(sum(row) - 1) > _ROW_SUM_SLACK:
             raise InputError(
                 f"transition_matrix: row {index} sums to {sum(row):.12g} and its least entry is {min(row):g}; "
                 "each row must hold probabilities that sum to 1"
             )
-    if np.linalg.cond(rows) > 1e12:
+    if np.linalg.cond(rows) > _SINGULAR:
         raise InputError(
             "transition_matrix is singular (as it is for m = 1/2), so it defines no rates; change it, or give rates"
         )
@@ -93,5 +160,6 @@ def _stochastic(matrix: Sequence[Sequence[float]]) -> tuple[tuple[float, ...], .
 
 
 def _generator(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Q = I - inverse(M^T), where Q[i, j] is the rate from state j to state i."""
     generator = np.eye(len(matrix)) - np.linalg.inv(matrix.T)
-    return np.where(abs(generator) > 1e-14 * abs(generator).max(), generator, 0.0)
+    return np.where(abs(generator) > _ROUNDING * abs(generator).max(), generator, 0.0)

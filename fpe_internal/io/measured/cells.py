@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
+from fpe_internal.display import abridged
+
 type Cell = str | float
 
 COMMENT_MARKS = ("#", "%", "//", "```")
@@ -72,8 +74,7 @@ def spelled(cell: Cell) -> str:
 
 
 def shown(cell: Cell) -> str:
-    text = spelled(cell)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    return repr(abridged(spelled(cell)))
 
 
 def letter(column: int) -> str:

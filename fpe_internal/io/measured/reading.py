@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError, located, unknown
 from fpe_internal.io.measured.columns import ColumnNotFound, find_columns, folded
@@ -19,7 +20,7 @@ from fpe_internal.model import checks
 
 @dataclass(frozen=True)
 class Measured:
-    values: np.ndarray  # a row for each row of data and a column for each one asked for; NaN where missing
+    values: NDArray[np.float64]  # a row for each row of data and a column for each one asked for; NaN where missing
     lines: tuple[int, ...]  # the 1-based row of each in the file
     notes: tuple[str, ...]  # what was skipped or assumed
 
@@ -33,10 +34,41 @@ def read_columns(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> Measured:
-    """Read `columns`, each given by its header, its spreadsheet letter or its 1-based number.
+    """Read columns of numbers from a text file or a workbook, past titles, units and footers.
 
-    Put the time first: where it starts again after a gap, a second table is suspected.
-    `rows` is the first and the last row to use, and a numeric `sheet` counts from 1.
+    Parameters
+    ----------
+    path
+        The file. Its content tells its kind, whatever its suffix.
+    columns
+        Each by its header, its spreadsheet letter or its number from 1. Put the time first: where it starts again
+        after a gap, a second table is suspected.
+    sheet
+        A worksheet's name, or its number from 1. By default it is the only one that has the columns.
+    rows
+        The first and the last row to use. By default all rows of data are.
+    decimal
+        "." or ",", for a file whose numbers do not tell.
+    encoding
+        The codec of a text file, such as "cp1250". By default it is found from the bytes.
+
+    Returns
+    -------
+    Measured
+        The `values` by row and column, the `lines` where they stand, and `notes` on what was skipped or assumed.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, lacks a column, or can be read in two ways. The message names the line.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from fpe_internal.io.measured import read_columns
+    >>> _ = Path("example.csv").write_text("Time;Signal\\n0;1,5\\n2;0,25\\n")
+    >>> read_columns("example.csv", ["time", "B"]).values.tolist()
+    [[0.0, 1.5], [2.0, 0.25]]
     """
     with located(str(path)):
         wanted, span = _checked_columns(columns), _checked_rows(rows)

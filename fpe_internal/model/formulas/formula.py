@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fpe_internal.display import abridged
 from fpe_internal.errors import InputError, located
 from fpe_internal.model.formulas import parser
 from fpe_internal.model.formulas.operations import COMPARISONS, Node, constant, evaluate, names_in, walk
@@ -27,7 +28,7 @@ class Formula:
     def parse(
         cls, text: str, parameters: Mapping[str, float] | None = None, variables: Sequence[str] = VARIABLES
     ) -> "Formula":
-        with located(f"in the formula '{text if len(text) <= 80 else text[:77] + '...'}'"):
+        with located(f"in the formula '{abridged(text, longest=80)}'"):
             formula = cls(parser.parse(text, variables, parameters or {}), text)
             if formula.constant is not None and not np.isfinite(formula.constant):
                 raise InputError(f"its value is {formula.constant}; it must be a finite number")

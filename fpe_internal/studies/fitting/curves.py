@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError, located, unknown
@@ -18,6 +19,8 @@ from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.times import Time
 from fpe_internal.parallel import on_root
 
+_KEYS_OF_FILES = ("sheet", "rows", "decimal", "encoding")
+
 
 @dataclass(frozen=True)
 class Curve:
@@ -25,9 +28,9 @@ class Curve:
 
     observable: str
     column: str
-    times: Array
-    measured: Array
-    errors: Array
+    times: NDArray[np.float64]
+    measured: NDArray[np.float64]
+    errors: NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -80,10 +83,10 @@ def _read(fit: Fit) -> Measurements:
         for column in checks.listed(columns):
             given = fit.errors.get(str(column), 1.0)
             errors = table[given] if isinstance(given, str) else np.full(len(times), checks.positive(given, "errors"))
-            complete = np.isfinite([times, table[column], errors])
-            if missing := np.count_nonzero(complete.any(axis=0) & ~complete.all(axis=0) & ~early & complete[0]):
+            timed = np.isfinite(times) & ~early
+            kept = timed & np.isfinite(table[column]) & np.isfinite(errors)
+            if missing := np.count_nonzero(timed & ~kept):
                 notes.append(f"{missing} row(s) with a missing cell were left out of '{column}'")
-            kept = complete.all(axis=0) & ~early
             if "flux." in observable and (times[kept] == 0).any():
                 kept &= times > 0
                 notes.append(f"t = 0 was left out of '{column}': a flux has no value there")
@@ -101,7 +104,7 @@ def _read(fit: Fit) -> Measurements:
 
 def _columns(fit: Fit, names: list[Column]) -> tuple[Array, Array, list[str]]:
     if not isinstance(fit.data, Mapping):
-        options: dict[str, Any] = {key: getattr(fit, key) for key in ("sheet", "rows", "decimal", "encoding")}
+        options: dict[str, Any] = {key: getattr(fit, key) for key in _KEYS_OF_FILES}
         found = read_columns(Path(fit.data), names, **options)
         return found.values, np.asarray(found.lines), list(found.notes)
     for name in names:
@@ -109,6 +112,7 @@ def _columns(fit: Fit, names: list[Column]) -> tuple[Array, Array, list[str]]:
             raise unknown("column", name, fit.data)
     try:
         values = np.column_stack([np.asarray(fit.data[str(name)], float) for name in names])
-    except ValueError:
+    except (ValueError, TypeError):
         raise InputError("data: its columns must be lists of numbers, all of one length") from None
-    return values, np.arange(1, len(values) + 1), []
+    ignored = [key for key in _KEYS_OF_FILES if getattr(fit, key) is not None]
+    return values, np.arange(1, len(values) + 1), [f"`{key}` is ignored, as the data are no file" for key in ignored]

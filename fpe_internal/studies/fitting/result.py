@@ -1,18 +1,32 @@
 """What a fit returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
-from fpe_internal.arrays import Array
+import numpy as np
+from numpy.typing import NDArray
+
 from fpe_internal.display import Table, Tabular
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.curves import Curve
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @dataclass(frozen=True)
 class Estimate:
-    """`interval` is the linearised 95% confidence interval, cut at the bounds. `status` is "determined",
-    "undetermined", "at lower bound" or "at upper bound"."""
+    """What a fit found for one parameter; see `FitResult.parameters`.
+
+    Attributes
+    ----------
+    value, stderr
+        The best value and its standard error.
+    interval
+        The linearised 95% confidence interval, cut at the bounds.
+    status
+        "determined", "undetermined", "at lower bound" or "at upper bound".
+    """
 
     value: float
     stderr: float
@@ -22,7 +36,15 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The best fit with all orders 1."""
+    """The best fit with all orders 1; see `FitResult.ordinary`.
+
+    Attributes
+    ----------
+    parameters
+        The values that it found.
+    rss, aic
+        Its sum of squared residuals and its information criterion, as in `FitResult`.
+    """
 
     parameters: dict[str, float]
     rss: float
@@ -31,12 +53,63 @@ class Comparison:
 
 @dataclass(frozen=True)
 class FittedCurve(Curve):
-    fitted: Array
+    """One column of data with the model's values; see `FitResult.curves`.
+
+    Attributes
+    ----------
+    observable, column
+        The observable or formula, and the column of data that it is matched with.
+    times, measured, errors
+        The rows that were used, in order of time. The standard errors are 1 where none were given.
+    fitted
+        The model's values at those times.
+    """
+
+    fitted: NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitResult(Tabular):
-    """`rss`, the curves and `solution` come from a fresh solve at the optimum. `notes` tell how the data were read."""
+    """What `fit` returns. `rss`, the curves and `solution` come from a fresh solve at the optimum.
+
+    Attributes
+    ----------
+    parameters
+        An `Estimate` for each parameter that was varied.
+    rss
+        The sum of ((measured - fitted) / standard error)^2 over all points.
+    aic
+        Akaike's information criterion. Of two fits to the same data, the one with the lower is better.
+    correlations
+        Between the estimates, by the names of two parameters.
+    ordinary
+        The best fit with all orders 1, or None if there is no such comparison.
+    curves
+        The data and the fitted values, for each matched column.
+    solution
+        At the best values, and at the times of the data.
+    evaluations
+        How often the model was solved.
+    notes
+        How the data were read.
+    warnings
+        What the data do not support.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> from pathlib import Path
+    >>> _ = Path("example.toml").write_text('''
+    ... parameters = { D = 1 }
+    ... mesh = { shape = "interval", cells = 20 }
+    ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+    ... fit = { data = "example.csv", time = "t", match.mass = "m", vary.D = [0.1, 10], starts = 1 }
+    ... ''')
+    >>> _ = Path("example.csv").write_text("t,m\\n0.01,0.52\\n0.05,0.24\\n0.1,0.09\\n")
+    >>> result = fpe.fit(fpe.read_case("example.toml"))
+    >>> round(result.parameters["D"].value, 1), result.parameters["D"].status
+    (2.0, 'determined')
+    """
 
     parameters: dict[str, Estimate]
     rss: float
@@ -51,10 +124,32 @@ class FitResult(Tabular):
 
     @property
     def points(self) -> int:
+        """The number of measured values that were fitted."""
         return sum(len(curve.times) for curve in self.curves)
 
-    def plot(self) -> Any:
-        """Data, fitted curves and residuals, as a matplotlib figure."""
+    def plot(self) -> "Figure":
+        """Draw the data, the fitted curves and the residuals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With two panels for each observable.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> from pathlib import Path
+        >>> _ = Path("example.toml").write_text('''
+        ... parameters = { D = 1 }
+        ... mesh = { shape = "interval", cells = 20 }
+        ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+        ... fit = { data = "example.csv", time = "t", match.mass = "m", vary.D = [0.1, 10], starts = 1 }
+        ... ''')
+        >>> _ = Path("example.csv").write_text("t,m\\n0.01,0.52\\n0.05,0.24\\n0.1,0.09\\n")
+        >>> result = fpe.fit(fpe.read_case("example.toml"))
+        >>> result.plot().axes[0].get_ylabel()
+        'mass'
+        """
         from fpe_internal.plot.fits import DataAndFit, fit_figure
 
         return fit_figure(
