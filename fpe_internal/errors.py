@@ -5,6 +5,8 @@ import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+_MOST_CHOICES = 40  # that one message lists
+
 
 class InputError(ValueError):
     """The problem, as posed, is wrong. The message names the key. The command exits with 2.
@@ -102,5 +104,5 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     lowered = {candidate.lower(): candidate for candidate in names}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
     hint = f"did you mean '{lowered[nearest[0]]}'? " if nearest else ""
-    choices = f"choose from: {', '.join(names[:40])}" if names else "there are none"
+    choices = f"choose from: {', '.join(names[:_MOST_CHOICES])}" if names else "there are none"
     return InputError(f"unknown {kind} '{name}'; {hint}{choices}")

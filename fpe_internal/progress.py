@@ -1,4 +1,4 @@
-"""A progress bar that appears only on long work, and a clock for the phases of a run."""
+"""A progress bar that appears only on long work, and a timer for the phases of a run."""
 
 import sys
 import time
@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from tqdm import tqdm
 
-_PATIENCE = 2.0
+_DELAY_SECONDS = 2.0  # shorter work shows no bar
 
 
 class Progress:
@@ -25,7 +25,7 @@ class Progress:
             total=total,
             unit=f" {unit}",
             initial=initial,
-            delay=_PATIENCE,
+            delay=_DELAY_SECONDS,
             mininterval=0.2 if sys.stderr.isatty() else 2,
             leave=False,
             position=None if sys.stderr.isatty() else 0,  # stacked bars move the cursor

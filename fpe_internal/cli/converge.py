@@ -10,7 +10,7 @@ from fpe_internal.io.files import write_csv, write_figure, write_text
 from fpe_internal.parallel import on_root
 from fpe_internal.studies.convergence import converge
 
-_FILES = ("convergence.csv", "convergence.tex", "convergence.png")
+_FILES = _TABLE, _LATEX, _FIGURE = ("convergence.csv", "convergence.tex", "convergence.png")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,9 +27,9 @@ def main(arguments: argparse.Namespace) -> None:
         study = converge(case, vary=arguments.vary, levels=arguments.levels, progress=True)
 
     def write() -> None:
-        write_csv(directory / _FILES[0], study.header, study.levels)
-        write_text(directory / _FILES[1], study.latex())
-        write_figure(directory / _FILES[2], study.plot())
+        write_csv(directory / _TABLE, study.header, study.levels)
+        write_text(directory / _LATEX, study.latex())
+        write_figure(directory / _FIGURE, study.plot())
 
     print(study, flush=True)
     on_root(MPI.COMM_WORLD, write)

@@ -17,7 +17,7 @@ from fpe_internal.studies.fitting.result import FitResult
 from fpe_internal.studies.fitting.search import fit
 
 FORMAT = 1
-_FILES = ("fit.json", "fit.csv", "fit.png")
+_FILES = _REPORT, _CURVES, _FIGURE = ("fit.json", "fit.csv", "fit.png")
 _REPORTED = ("parameters", "rss", "aic", "points", "correlations", "ordinary", "evaluations", "notes", "warnings")
 
 
@@ -39,11 +39,11 @@ def _write(directory: Path, case: Case, result: FitResult) -> None:
     report = {key: getattr(result, key) for key in _REPORTED}
     report["parameters"] = {name: dataclasses.asdict(estimate) for name, estimate in result.parameters.items()}
     report["ordinary"] = result.ordinary and dataclasses.asdict(result.ordinary)
-    write_json(directory / _FILES[0], {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
+    write_json(directory / _REPORT, {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
     rows = [
         (curve.observable, curve.column, *values)
         for curve in result.curves
         for values in zip(curve.times, curve.measured, curve.fitted, curve.measured - curve.fitted, strict=True)
     ]
-    write_csv(directory / _FILES[1], ("observable", "column", "t", "measured", "fitted", "residual"), rows)
-    write_figure(directory / _FILES[2], result.plot())
+    write_csv(directory / _CURVES, ("observable", "column", "t", "measured", "fitted", "residual"), rows)
+    write_figure(directory / _FIGURE, result.plot())

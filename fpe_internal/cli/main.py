@@ -30,7 +30,9 @@ COMMANDS = {
     "doctor": "check the installation",
 }
 _WITHOUT_DOLFINX = ("init", "doctor", "plot")
-_SECONDS_FOR_OTHERS = 15
+_SECONDS_FOR_OTHERS = 15  # how long a rank that has failed waits to learn whether all have
+_FAILED, _BAD_INPUT = 1, 2  # exit codes
+_SIGNALLED = 128  # plus the signal's number, as shells report it
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,17 +47,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _dispatch(words, silent=bool(comm and comm.rank))
     except InputError as error:
-        return _fail(comm, f"error: {error}", 2)
+        return _fail(comm, f"error: {error}", _BAD_INPUT)
     except (ComputationError, ImportError, OSError) as error:
-        return _fail(comm, f"error: {error}", 1)
+        return _fail(comm, f"error: {error}", _FAILED)
     except MemoryError:
-        return _fail(comm, "error: out of memory; coarsen the mesh, and see `fpe check`", 1)
+        return _fail(comm, "error: out of memory; coarsen the mesh, and see `fpe check`", _FAILED)
     except Stopped as error:
-        return _fail(comm, str(error), 128 + error.number)
+        return _fail(comm, str(error), _SIGNALLED + error.number)
     except KeyboardInterrupt:
-        return _fail(comm, "interrupted", 128 + signal.SIGINT, patience=1)
+        return _fail(comm, "interrupted", _SIGNALLED + signal.SIGINT, patience=1)
     except Exception:
-        return _fail(comm, traceback.format_exc().rstrip(), 1, patience=1)
+        return _fail(comm, traceback.format_exc().rstrip(), _FAILED, patience=1)
 
 
 def _dispatch(words: list[str], silent: bool) -> int:

@@ -16,6 +16,8 @@ from fpe_internal.arrays import Array
 from fpe_internal.atomic import atomic
 from fpe_internal.errors import InputError
 
+_DOTS_PER_INCH = 130
+
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as file:
@@ -40,7 +42,7 @@ def write_columns(path: Path, columns: Mapping[str, Array]) -> None:
 
 def write_figure(path: Path, figure: Any) -> None:
     with atomic(path) as file:
-        figure.savefig(file, format=path.suffix[1:], dpi=130)
+        figure.savefig(file, format=path.suffix[1:], dpi=_DOTS_PER_INCH)
 
 
 def claim(directory: Path, names: Iterable[str], overwrite: bool, remedy: str = "") -> None:

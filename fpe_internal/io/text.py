@@ -13,6 +13,7 @@ import charset_normalizer
 from fpe_internal.errors import InputError, located
 
 LARGEST_FILE = 50_000_000  # bytes
+_SAMPLE_LINES = 200  # enough to tell code pages apart
 
 # The UTF-32 marks come first because one of them starts with a UTF-16 mark.
 _MARKS = {
@@ -92,7 +93,7 @@ def _unmarked_unicode(content: bytes) -> str | None:
 
 def _likely_code_page(content: bytes, expected_words: Sequence[str]) -> str:
     # ASCII lines say nothing about the code page, and would drown the few that do.
-    sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:200])
+    sample = b"\n".join([line for line in content.splitlines() if not line.isascii()][:_SAMPLE_LINES])
     readings = {name: text for name in [*_WINDOWS_CODE_PAGES, "mac-roman"] if (text := _attempt(sample, name))}
     words = [unicodedata.normalize("NFC", word).casefold() for word in expected_words if not word.isascii()]
     for name, text in readings.items():

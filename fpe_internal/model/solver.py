@@ -7,7 +7,7 @@ from fpe_internal.errors import InputError
 from fpe_internal.model import checks
 
 MAX_STEPS = 10_000_000
-_LEAST_TOLERANCE = 1e-13  # some hundred times the rounding error of one operation
+_LEAST_TOLERANCE = 1e-13  # a few hundred times the rounding error of one operation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,9 @@ from fpe_internal.studies import norms
 from fpe_internal.studies.convergence import converge
 
 HERE = Path(__file__).parent
-AGREEMENT = 0.002
+AGREEMENT = 0.002  # relative; the paper prints four digits
+_CELLS_OF_EARLY_TABLES = 128  # in Tables 5 and 6, which vary the end time
+_EXACT_IN_TIME = 1e-11  # a tolerance far below the errors of 10 steps
 CASES = {
     1: "example1", 2: "example1", 3: "example2", 4: "example2", 5: "example2_first_empty", 6: "example2_second_empty",
     7: "example3", 8: "example3", 9: "example4", 10: "example4", 11: "example5", 12: "example5",
@@ -56,7 +58,7 @@ def printed(table: int) -> list[Entry]:
 def recomputed(table: int) -> tuple[list[Entry], list[str]]:
     """The table's entries with our values, and the solver's warnings."""
     case, entries, cautions = read_case(HERE / f"{CASES[table]}.toml"), [], []
-    for (alpha1, alpha2), group in itertools.groupby(printed(table), key=lambda entry: entry[1:3]):
+    for (alpha1, alpha2), group in itertools.groupby(printed(table), key=lambda entry: (entry.alpha1, entry.alpha2)):
         row = list(group)
         values = [entry.value for entry in row if entry.state == 1]
         changes = {"alpha1": alpha1, "alpha2": alpha2, **_OTHER_MESH.get((table, alpha1), {})}
@@ -68,7 +70,9 @@ def recomputed(table: int) -> tuple[list[Entry], list[str]]:
 
 def comparison(entries: list[Entry], cautions: list[str]) -> Table:
     rows, apart = [], []
-    for (alpha1, alpha2, state), group in itertools.groupby(entries, key=lambda entry: entry[1:4]):
+    for (alpha1, alpha2, state), group in itertools.groupby(
+        entries, key=lambda entry: (entry.alpha1, entry.alpha2, entry.state)
+    ):
         row = list(group)
         rate = math.log(row[-2].computed / row[-1].computed) / abs(math.log(row[-1].value / row[-2].value))
         worst = max((entry.deviation for entry in row), key=abs)
@@ -91,7 +95,9 @@ def early_time_errors(table: int) -> Table:
     problem, rows = case.problem(), []
     earlier = None
     for end in (10.0**-k for k in range(1, 11)):
-        both = (solve(problem, end, m) for m in (CQ(steps=10, tolerance=1e-11), Laplace(tolerance=1e-11)))
+        both = (
+            solve(problem, end, m) for m in (CQ(steps=10, tolerance=_EXACT_IN_TIME), Laplace(tolerance=_EXACT_IN_TIME))
+        )
         errors = [l2 for l2, _ in norms.between(*both)]
         rates = [f"{math.log10(a / b):.2f}" for a, b in zip(earlier, errors, strict=True)] if earlier else ["", ""]
         rows.append([f"{end:.0e}", f"{errors[0]:.3e}", rates[0], f"{errors[1]:.3e}", rates[1]])
@@ -103,7 +109,9 @@ def early_time_errors(table: int) -> Table:
 def _errors(case: Case, varied: str, values: list[float]) -> tuple[list[list[float]], tuple[str, ...]]:
     """[state][column]"""
     if varied == "end":
-        studies = [converge(case.updated({"mesh.cells": 128, "time.end": end}), levels=1) for end in values]
+        studies = [
+            converge(case.updated({"mesh.cells": _CELLS_OF_EARLY_TABLES, "time.end": end}), levels=1) for end in values
+        ]
     elif varied == "cells":
         studies = [converge(case.updated({"mesh.cells": values[0]}), levels=len(values))]
     else:  # without an exact solution, column n compares n/2 steps with n

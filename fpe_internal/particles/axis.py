@@ -12,9 +12,11 @@ type Indices = NDArray[np.intp]
 
 # A step heeds only the nearer wall, so the width must be this many of its standard deviations, beyond its drift.
 _DEVIATIONS = 6.0
-# The start counts as forgotten once its trace has decayed by exp(-_FORGOTTEN).
-_FORGOTTEN = 20.0
-INSIDE = -1
+# The start counts as forgotten once its trace has decayed by exp(-_MIXING_EXPONENT).
+_MIXING_EXPONENT = 20.0
+# A free spread of this many widths folds into a uniform law to rounding. A larger one would only cost digits.
+_WIDEST_SPREAD = 10
+INSIDE = -1  # in place of the number of the side that has absorbed a particle
 
 
 class Leg(NamedTuple):
@@ -41,14 +43,14 @@ class Axis:
     @cached_property
     def longest_step(self) -> Floats:
         """By state, the ds at which |v| ds + _DEVIATIONS sqrt(2K ds) = width."""
-        spread = _DEVIATIONS * np.sqrt(2 * self.diffusivity)
+        b = _DEVIATIONS * np.sqrt(2 * self.diffusivity)  # of the quadratic |v| s^2 + b s = width, in s = sqrt(ds)
         with np.errstate(divide="ignore"):
-            return (2 * self.width / (spread + np.sqrt(spread**2 + 4 * abs(self.drift) * self.width))) ** 2
+            return (2 * self.width / (b + np.sqrt(b**2 + 4 * abs(self.drift) * self.width))) ** 2
 
     @cached_property
     def mixing_time(self) -> Floats:
-        """By state, (_FORGOTTEN + Pe/2) / (K pi^2/width^2 + v^2/4K): for a closed axis; infinite without drift."""
-        exponent = _FORGOTTEN * self.diffusivity + abs(self.drift) * self.width / 2
+        """By state, (_MIXING_EXPONENT + Pe/2) / (K pi^2/width^2 + v^2/4K) on a closed axis; inf without drift."""
+        exponent = _MIXING_EXPONENT * self.diffusivity + abs(self.drift) * self.width / 2
         decay = (self.diffusivity * np.pi / self.width) ** 2 + self.drift**2 / 4
         return np.divide(exponent, decay, out=np.full_like(decay, np.inf), where=self.drift != 0)
 
@@ -59,17 +61,16 @@ class Axis:
         leg = Leg(start.copy(), duration.copy(), np.full(len(start), INSIDE))
         stepping = np.isfinite(self.longest_step)[state]
         if self.closed:
-            level, mixed = self.drift[state] == 0, duration > self.mixing_time[state]
-            leg.position[level] = self._folded(rng, start[level], state[level], duration[level])
+            driftless, mixed = self.drift[state] == 0, duration > self.mixing_time[state]
+            leg.position[driftless] = self._folded(rng, start[driftless], state[driftless], duration[driftless])
             leg.position[mixed] = self._stationary(rng, state[mixed])
-            stepping = ~(level | mixed)
+            stepping = ~(driftless | mixed)
         self._step_through(rng, leg, state, np.flatnonzero(stepping))
         return leg
 
     def _folded(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats) -> Floats:
         """Without drift, mirror images are exact for any duration."""
-        # Far beyond the width the law is uniform anyway, and a larger spread would only cost digits.
-        spread = np.minimum(np.sqrt(2 * self.diffusivity[state] * duration), 10 * self.width)
+        spread = np.minimum(np.sqrt(2 * self.diffusivity[state] * duration), _WIDEST_SPREAD * self.width)
         free = start + spread * rng.standard_normal(len(start))
         return abs(free - 2 * self.width * np.rint(free / (2 * self.width)))
 
@@ -99,34 +100,38 @@ class Axis:
 
         At distances a and b from it, P(least distance < m) = exp(-(a - m)(b - m) / (K ds)) for m < min(a, b).
         """
-        spread = self.diffusivity[state] * duration
-        end = start + self.drift[state] * duration + np.sqrt(2 * spread) * rng.standard_normal(len(start))
+        half_variance = self.diffusivity[state] * duration
+        end = start + self.drift[state] * duration + np.sqrt(2 * half_variance) * rng.standard_normal(len(start))
         upper = start + end > self.width
         wall, inward = np.where(upper, self.width, 0.0), np.where(upper, -1.0, 1.0)
         before, after = inward * (start - wall), inward * (end - wall)
-        reach = spread * rng.standard_exponential(len(start))
-        touching = np.flatnonzero((before * after < reach) | (after < 0))
+        # Inverting that law gives (a - m)(b - m) = K ds E with E exponential. The wall is touched if m < 0.
+        gap_product = half_variance * rng.standard_exponential(len(start))
+        touching = np.flatnonzero((before * after < gap_product) | (after < 0))
         absorbed = np.where(upper[touching], self.absorbs[1], self.absorbs[0])
-        lost, turned = touching[absorbed], touching[~absorbed]
-        end[turned] -= inward[turned] * _least_distance(before[turned], after[turned], reach[turned])
+        lost, reflected = touching[absorbed], touching[~absorbed]
+        end[reflected] -= inward[reflected] * _least_distance(
+            before[reflected], after[reflected], gap_product[reflected]
+        )
         leg = Leg(np.clip(end, 0, self.width), duration.copy(), np.full(len(start), INSIDE))
-        leg.duration[lost] *= _hitting_fraction(rng, before[lost], abs(after[lost]), spread[lost])
+        leg.duration[lost] *= _hitting_fraction(rng, before[lost], abs(after[lost]), half_variance[lost])
         leg.side[lost] = upper[lost]
         return leg
 
 
-def _least_distance(before: Floats, after: Floats, reach: Floats) -> Floats:
-    """The lower root m of (before - m)(after - m) = reach. A reflecting wall pushes the path back by -m."""
-    return (before + after - np.sqrt((before - after) ** 2 + 4 * reach)) / 2
+def _least_distance(before: Floats, after: Floats, gap_product: Floats) -> Floats:
+    """The lower root m of (before - m)(after - m) = gap_product. A reflecting wall pushes the path back by -m."""
+    return (before + after - np.sqrt((before - after) ** 2 + 4 * gap_product)) / 2
 
 
-def _hitting_fraction(rng: np.random.Generator, before: Floats, after: Floats, spread: Floats) -> Floats:
+def _hitting_fraction(rng: np.random.Generator, before: Floats, after: Floats, half_variance: Floats) -> Floats:
     """The fraction f of a step at which a bridge that touches the wall first does so.
 
-    f/(1 - f) is inverse Gaussian with mean before/after and shape before^2/(2 spread): one of two roots of a
-    quadratic in a squared normal. They are written here so that any of the three arguments may be 0.
+    f/(1 - f) is inverse Gaussian with mean before/after and shape before^2/(2 K ds): one of two roots of a
+    quadratic in a squared normal, where `half_variance` is K ds. They are written here so that any of the three
+    arguments may be 0.
     """
-    product, noise = before * after, spread * rng.standard_normal(len(before)) ** 2
+    product, noise = before * after, half_variance * rng.standard_normal(len(before)) ** 2
     root = np.maximum(product + noise + np.sqrt(noise * (noise + 2 * product)), np.finfo(float).tiny)
     early = rng.random(len(before)) * (root + product) <= root
     return np.where(early, before**2 / (before**2 + root), root / (root + after**2))

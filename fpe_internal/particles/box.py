@@ -69,7 +69,8 @@ def _fills(mesh: dolfinx.mesh.Mesh, widths: Floats) -> bool:
     forms = [dolfinx.fem.form(1 * measure(domain=mesh)) for measure in (ufl.dx, ufl.ds)]
     measured = allreduce(mesh.comm, [dolfinx.fem.assemble_scalar(form) for form in forms])
     volume = widths.prod()
-    return bool(np.allclose(measured, [volume, 2 * (volume / widths).sum()], rtol=ROUNDING, atol=0))
+    surface = 2 * (volume / widths).sum()
+    return bool(np.allclose(measured, [volume, surface], rtol=ROUNDING, atol=0))
 
 
 def _covered_sides(conditions: dict[str, Boundary], names: tuple[str, ...]) -> dict[str, list[int]]:

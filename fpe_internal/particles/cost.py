@@ -12,6 +12,8 @@ _SECONDS_PER_LEG = 2e-7
 _SECONDS_PER_STEP = 5e-8
 # Fewer particles than this take no less time: the cost is then that of calling numpy.
 _SMALLEST_SWARM = 2000
+_REGULARISATION = 1e-13  # keeps a generator's matrix regular when the rate of ending is lost in rounding
+_NO_DRIFT = 1e-3  # below this Peclet number the formula with drift cancels, and its limit 2 K / L^2 serves
 
 
 class Cost(NamedTuple):
@@ -24,7 +26,7 @@ class Cost(NamedTuple):
 def estimated_cost(dynamics: Dynamics, shares: Floats, times: Floats, count: int) -> Cost:
     """Good to a small factor, for `count` particles that start in each state with the probabilities `shares`."""
     spent = _operational_times(dynamics, shares, times[-1])
-    switches = float(dynamics.leaving @ spent)
+    switches = float(dynamics.exit_rates @ spent)
     steps = sum(_steps(axis, spent, switches + len(times)) for axis in dynamics.axes)
     parts = {
         f"switching: each particle switches about {switches:.2g} times": switches * _SECONDS_PER_LEG,
@@ -35,10 +37,13 @@ def estimated_cost(dynamics: Dynamics, shares: Floats, times: Floats, count: int
 
 
 def _operational_times(dynamics: Dynamics, shares: Floats, end: float) -> Floats:
-    """The mean spent in each state before absorption or an exponential clock time of mean `end`."""
+    """The mean spent in each state before absorption or an exponential clock time of mean `end`.
+
+    It solves (diag(end^-alpha + escape rates) - Q) spent = shares: the equation's transform at z = 1 / end.
+    """
     ending = end**-dynamics.orders + sum(_escape_rates(axis) for axis in dynamics.axes)
-    leaving = dynamics.leaving * (1 + 1e-13)  # keeps the matrix regular when `ending` is lost in rounding
-    return np.linalg.solve(np.diag(ending + leaving) - dynamics.rates.T, shares)
+    exit_rates = dynamics.exit_rates * (1 + _REGULARISATION)
+    return np.linalg.solve(np.diag(ending + exit_rates) - dynamics.rates.T, shares)
 
 
 def _escape_rates(axis: Axis) -> Floats:
@@ -52,7 +57,7 @@ def _escape_rates(axis: Axis) -> Floats:
     with np.errstate(all="ignore"):
         peclet = outward * length / axis.diffusivity
         drifting = outward / length / (np.expm1(-peclet) / peclet + 1)
-    return np.where(abs(peclet) > 1e-3, np.nan_to_num(drifting), 2 * axis.diffusivity / length**2)
+    return np.where(abs(peclet) > _NO_DRIFT, np.nan_to_num(drifting), 2 * axis.diffusivity / length**2)
 
 
 def _steps(axis: Axis, spent: Floats, legs: float) -> float:

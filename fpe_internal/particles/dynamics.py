@@ -35,7 +35,8 @@ class Dynamics:
         return cls(np.array([state.alpha for state in problem.states]), _rates(problem), axes)
 
     @cached_property
-    def leaving(self) -> Floats:
+    def exit_rates(self) -> Floats:
+        """By state, the rate of all switches out of it."""
         return self.rates.sum(axis=1)
 
 

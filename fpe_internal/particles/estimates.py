@@ -30,6 +30,7 @@ def effective_count(sums: Floats) -> Floats:
 
 
 def inside(tally: Tally) -> Floats:
+    """The sums of w and of w^2 over the particles that are still in the box, by time."""
     return tally.present[:, 0].sum(axis=1)
 
 

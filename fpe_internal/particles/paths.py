@@ -37,8 +37,12 @@ class Losses(NamedTuple):
 
 @dataclass
 class Swarm:
-    """The particles still walking. The present visit `began` at that clock time; `age` and `length` are its
-    operational time so far and in all, and age = pace (t - began)^alpha. `stop` indexes the next time to report."""
+    """The particles still walking, each on a visit to one state.
+
+    The visit `began` at that clock time. In operational time it has lasted `age` so far, and ends at `holding_time`.
+    The two kinds of time are tied by age = pace (t - began)^alpha, with pace = Z^-alpha. `stop` is the index of the
+    next clock time at which the particle is to be counted.
+    """
 
     offsets: Floats
     state: Indices
@@ -46,21 +50,23 @@ class Swarm:
     stop: Indices
     began: Floats
     age: Floats
-    length: Floats
+    holding_time: Floats
     pace: Floats
 
     @classmethod
     def released(cls, rng: np.random.Generator, release: Release, dynamics: Dynamics, count: int) -> "Swarm":
         offsets, state, weight = release.draw(rng, count)
-        length, pace = _visits(rng, dynamics, state)
-        return cls(offsets, state, weight, np.zeros(count, np.intp), np.zeros(count), np.zeros(count), length, pace)
+        holding_time, pace = _visits(rng, dynamics, state)
+        return cls(
+            offsets, state, weight, np.zeros(count, np.intp), np.zeros(count), np.zeros(count), holding_time, pace
+        )
 
     def walk(self, rng: np.random.Generator, dynamics: Dynamics, stops: Floats) -> Iterator[tuple[Sightings, Losses]]:
         """Take every particle to its next switch or stop, again and again, until none is left."""
         while len(self.state):
             due = self.pace * np.maximum(stops[self.stop] - self.began, 0) ** dynamics.orders[self.state]
-            side = self._move(rng, dynamics, np.maximum(np.minimum(due, self.length) - self.age, 0))
-            inside, switches = side == INSIDE, self.length < due
+            side = self._move(rng, dynamics, np.maximum(np.minimum(due, self.holding_time) - self.age, 0))
+            inside, switches = side == INSIDE, self.holding_time < due
             seen, lost = np.flatnonzero(inside & ~switches), np.flatnonzero(~inside)
             yield (
                 Sightings(self.stop[seen], self.offsets.take(seen, axis=1), self.state[seen], self.weight[seen]),
@@ -86,7 +92,7 @@ class Swarm:
     def _switch(self, rng: np.random.Generator, dynamics: Dynamics, chosen: Indices) -> None:
         self.began[chosen], self.age[chosen] = self._clock(dynamics, chosen), 0.0
         self.state[chosen] = state = _next_states(rng, dynamics, self.state[chosen])
-        self.length[chosen], self.pace[chosen] = _visits(rng, dynamics, state)
+        self.holding_time[chosen], self.pace[chosen] = _visits(rng, dynamics, state)
 
     def _keep(self, chosen: Indices) -> None:
         if len(chosen) < len(self.state):
@@ -95,26 +101,28 @@ class Swarm:
 
 
 def _next_states(rng: np.random.Generator, dynamics: Dynamics, state: Indices) -> Indices:
+    """Draw the state entered, with probabilities in proportion to the rates."""
     thresholds = np.cumsum(dynamics.rates, axis=1).T.take(state, axis=1)
     return (thresholds[:-1] <= rng.random(len(state)) * thresholds[-1]).sum(axis=0)
 
 
 def _visits(rng: np.random.Generator, dynamics: Dynamics, state: Indices) -> tuple[Floats, Floats]:
-    """The operational length and the pace of a new visit to each `state`."""
-    leaving = dynamics.leaving[state]
-    length = np.divide(
-        rng.standard_exponential(len(state)), leaving, out=np.full(len(state), np.inf), where=leaving > 0
+    """The holding time and the pace of a new visit to each `state`."""
+    exit_rates = dynamics.exit_rates[state]
+    holding_time = np.divide(
+        rng.standard_exponential(len(state)), exit_rates, out=np.full(len(state), np.inf), where=exit_rates > 0
     )
     orders, pace = dynamics.orders[state], np.ones(len(state))
     fractional = np.flatnonzero(orders < 1)
     pace[fractional] = _paces(rng, orders[fractional])
-    return length, pace
+    return holding_time, pace
 
 
 def _paces(rng: np.random.Generator, alpha: Floats) -> Floats:
     """Z^-alpha, where E exp(-zZ) = exp(-z^alpha) and 0 < alpha < 1. Z itself would overflow at small orders.
 
-    With u uniform on (0, pi) and W exponential, it is sin(u) sin(alpha u)^-alpha (W / sin((1 - alpha) u))^(1 - alpha).
+    By Kanter's formula, with u uniform on (0, pi) and W exponential, it is
+    sin(u) sin(alpha u)^-alpha (W / sin((1 - alpha) u))^(1 - alpha).
     """
     angle = np.pi * (1 - rng.random(len(alpha)))
     ratio = rng.standard_exponential(len(alpha)) / np.sin((1 - alpha) * angle)

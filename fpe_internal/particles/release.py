@@ -14,7 +14,7 @@ from fpe_internal.particles.axis import Floats, Indices
 from fpe_internal.particles.box import ROUNDING, Box
 from fpe_internal.particles.dynamics import pointwise
 
-_SURVEY_CELLS = 2**20
+_SURVEY_CELLS = 2**20  # for all states together: a million values take a fraction of a second
 # Off-centre, so that no survey point falls on a singularity at a round coordinate.
 _SURVEY_OFFSET = 0.4812118
 # This share of particles starts anywhere, so that what the survey misses is still drawn.
@@ -83,19 +83,19 @@ class _Density:
 class Release:
     """Of n particles, one of weight w carries the mass w sum(masses) / n."""
 
-    sources: tuple[_Point | _Density | None, ...]
+    samplers: tuple[_Point | _Density | None, ...]
 
     @classmethod
     def of(cls, problem: Problem, box: Box) -> "Release":
         cells = _SURVEY_CELLS // len(problem.states)
-        release = cls(tuple(_source(state, box, cells) for state in problem.states))
+        release = cls(tuple(_sampler(state, box, cells) for state in problem.states))
         if not release.masses.any():
             raise InputError("states: every initial is 0, so there are no particles; give one state initial data")
         return release
 
     @cached_property
     def masses(self) -> Floats:
-        return np.array([source.mass if source else 0.0 for source in self.sources])
+        return np.array([sampler.mass if sampler else 0.0 for sampler in self.samplers])
 
     @property
     def shares(self) -> Floats:
@@ -104,12 +104,12 @@ class Release:
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Floats, Indices, Floats]:
         """Offsets, states and weights of `count` independent particles."""
         counts = rng.multinomial(count, self.shares)
-        drawn = [source.draw(rng, n) for source, n in zip(self.sources, counts, strict=True) if source and n]
+        drawn = [sampler.draw(rng, n) for sampler, n in zip(self.samplers, counts, strict=True) if sampler and n]
         offsets, weights = zip(*drawn, strict=True)
         return np.hstack(offsets), np.repeat(np.arange(len(counts)), counts), np.concatenate(weights)
 
 
-def _source(state: State, box: Box, cells: int) -> _Point | _Density | None:
+def _sampler(state: State, box: Box, cells: int) -> _Point | _Density | None:
     key = f"states.{state.name}.initial"
     if isinstance(state.initial, PointMass):
         return _Point(state.initial, box, key)

@@ -28,6 +28,11 @@ _MOST_OF_A_KIND = 6
 _MOST_IN_LEGEND = 12
 _MOST_MARKERS = 40
 _DEEPEST = 1e-12  # below this share of the peak, a curve is rounding error
+_TWO_DECADES = 99  # a little under 100, which rounding may miss
+_CROWDED = 0.3  # evenly spaced times have their median at 0.5 of the last
+_FADED = 1e-2  # a tail below this share of the peak lies on a linear axis
+_UNDERSHOOT = 1e-3  # a dip below 0 by this share of the peak does not make a curve signed
+_CONSTANT = 1e-6  # a curve that varies by less than this share of its size is conserved
 
 type Columns = dict[str, Array]
 type Panel = dict[str, str]  # column -> its label
@@ -79,10 +84,11 @@ def _draw(axes: Axes, title: str, panel: Panel, columns: Columns) -> None:
     kept = t > 0 if log_time else np.full(len(t), True)
     log_values = power_law or (log_time and _fades(curves[:, kept]))
     lines = []
-    for index, name in enumerate(panel):
+    parts = [name for name in panel if name != title]
+    for name in panel:
         values = np.where(columns[name] > 0, columns[name], np.nan) if log_values else columns[name]
         errors = columns[_ERROR + name][kept] if _ERROR + name in columns else None
-        style = _style(None if name == title else index - (title in panel), len(t))
+        style = _style(None if name == title else parts.index(name), len(t))
         lines.append(axes.errorbar(t[kept], values[kept], errors, **style).lines[0])
     axes.update_datalim(np.c_[t[kept], t[kept]], updatey=False)  # all panels span all times
     if log_time:
@@ -106,14 +112,14 @@ def _style(index: int | None, count: int) -> dict:
 def _spans_decades(t: Array) -> bool:
     """Many even steps also span decades, but do not crowd at the start."""
     later = t[t > 0]
-    return len(later) > 1 and later.max() >= 99 * later.min() and np.median(later) < 0.3 * later.max()
+    return len(later) > 1 and later.max() >= _TWO_DECADES * later.min() and np.median(later) < _CROWDED * later.max()
 
 
 def _fades(curves: Array) -> bool:
     """Whether positive curves have a tail that a linear axis would flatten."""
     known = np.nan_to_num(curves)
     top = known.max()
-    return bool(top > 0 and known.min() > -1e-3 * top and known[:, -1].max() < 1e-2 * top)
+    return bool(top > 0 and known.min() > -_UNDERSHOOT * top and known[:, -1].max() < _FADED * top)
 
 
 def _scale_values(axes: Axes, curves: Array, logarithmic: bool) -> None:
@@ -123,7 +129,7 @@ def _scale_values(axes: Axes, curves: Array, logarithmic: bool) -> None:
         _thin_labels(axes.yaxis, known)
         if known.min() < _DEEPEST * known.max():
             axes.set_ylim(known[known >= _DEEPEST * known.max()].min() / 3, 3 * known.max())
-    if known.size and np.ptp(known) < 1e-6 * abs(known).max():  # conserved, so do not magnify its rounding errors
+    if known.size and np.ptp(known) < _CONSTANT * abs(known).max():  # do not magnify its rounding errors
         axes.set_ylim(*sorted((0.9 * known[0], 1.1 * known[0])))
 
 
@@ -137,7 +143,8 @@ def _thin_labels(axis: Axis, values: Array) -> None:
 def _add_legend(axes: Axes, lines: list, labels: list[str]) -> None:
     shown = lines[:_MOST_IN_LEGEND]
     title = f"{len(shown)} of {len(lines)}" if len(shown) < len(lines) else None
+    columns = 2 if len(shown) > _MOST_IN_LEGEND // 2 else 1
     # Labels are filled in afterwards, as matplotlib would drop those that start with an underscore.
-    legend = axes.legend(shown, ["-"] * len(shown), fontsize="small", ncols=1 + (len(shown) > 6), title=title)
+    legend = axes.legend(shown, ["-"] * len(shown), fontsize="small", ncols=columns, title=title)
     for text, label in zip(legend.get_texts(), labels, strict=False):
         text.set(text=shortened(label), **VERBATIM)

@@ -23,7 +23,9 @@ from fpe_internal.plot.views import View
 
 _QUANTITY = "density"
 _STILL_PIXELS, _MOVING_PIXELS = 800, 420
-_MOST_PIXELS = 100_000_000
+_MOST_PIXELS = 100_000_000  # of all frames and panels, which are in memory at once
+_LOW = 0.5  # a view of less than this height to width is drawn twice as long
+_UNIFORM = 1e-6  # a field that varies by less than this share has no peak to slice through
 
 type Update = Callable[[int], Artist]  # shows a frame in one panel, and returns what has changed
 
@@ -114,7 +116,7 @@ def _curve(axes: Axes, series: Series, panel: int, scale: Normalize) -> Update:
 def _surface(axes: Axes, view: View, images: Array, scale: Normalize) -> Update:
     picture = axes.imshow(images[0], extent=view.extent, aspect="auto")
     view.label(axes)
-    gap, width = np.array([0.04, 0.045]) / max(view.shape[0], 0.3) / (1.7 if view.shape[1] < 0.5 else 1)
+    gap, width = np.array([0.04, 0.045]) / max(view.shape[0], 0.3) / (1.7 if view.shape[1] < _LOW else 1)
     place = axes.inset_axes((1 + gap, 0, width, 1))
     colours = ScalarMappable(scale, COLOUR_MAP)
     bar = axes.figure.colorbar(colours, place, label=_QUANTITY, extend="min" if type(scale) is LogNorm else "neither")
@@ -130,18 +132,23 @@ def _surface(axes: Axes, view: View, images: Array, scale: Normalize) -> Update:
 
 
 def _panel_inches(view: View, count: int) -> tuple[float, float]:
-    longest = (2.7 if count <= 9 else 1.9) * (2 if view.shape[1] < 0.5 else 1 if view.flat else 1.2)
+    longest = 2.7 if count <= 9 else 1.9
+    if view.shape[1] < _LOW:
+        longest *= 2
+    elif not view.flat:
+        longest *= 1.2  # a body fills less of its window than a flat mesh does
     width, height = longest * view.shape
-    return width + 1.9, height + (0.9 if view.flat else 0.3)
+    for_colour_bar, for_labels = 1.9, 0.9 if view.flat else 0.3
+    return width + for_colour_bar, height + for_labels
 
 
 def _cut(series: Series, view: View) -> Array:
     """Where the first frame with any contrast is highest, in round numbers and away from the walls."""
     totals = abs(series.values[:, -1])
-    varied = next((total for total in totals if np.ptp(total) > 1e-6 * total.max()), None)
+    varied = next((total for total in totals if np.ptp(total) > _UNIFORM * total.max()), None)
     size = view.upper - view.lower
     centre = view.lower + size / 2
     if varied is not None:
         centre = series.grid.points[varied >= varied.max() - 0.1 * np.ptp(varied)].mean(axis=0)
     step = 10 ** np.floor(np.log10(size / 20))
-    return np.round(centre.clip(view.lower + size / 10, view.upper - size / 10) / step) * step + 0.0
+    return np.round(centre.clip(view.lower + size / 10, view.upper - size / 10) / step) * step + 0.0  # no -0

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}  # users' names are text, even with $ or _
 _LONGEST_NAME = 36
+_WIDE = 2.2  # panels of more than this width to height are stacked
+_MOST_STACKED = 6
 
 
 class Picture(Figure):
@@ -24,8 +26,8 @@ class Picture(Figure):
 def panels(count: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes, each with about `width` by `height` inches for itself and its labels."""
     columns = count if count <= 3 else math.ceil(math.sqrt(count))
-    if width > 2.2 * height:
-        columns = math.ceil(count / 6)
+    if width > _WIDE * height:
+        columns = math.ceil(count / _MOST_STACKED)
     rows = math.ceil(count / columns)
     figure = Picture(figsize=(columns * width, rows * height + 0.3), dpi=100, facecolor="white")
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.06)

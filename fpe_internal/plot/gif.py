@@ -12,7 +12,9 @@ from fpe_internal.arrays import Array
 from fpe_internal.atomic import atomic
 from fpe_internal.plot.scales import COLOUR_MAP
 
-_OF_THE_MAP = 160
+_COLOURS = 256  # all that a GIF can hold
+_OF_THE_MAP = 160  # the rest are left for text and shading
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 80, 500  # milliseconds
 _FILM_MILLISECONDS, _LAST_MILLISECONDS = 5000, 1000
 
 
@@ -24,7 +26,7 @@ def write_gif(path: Path, images: Iterable[Array]) -> None:
             palette = _palette(image)
         frames.append(_indexed(image, palette))
     first, *others = frames
-    pause = int(np.clip(_FILM_MILLISECONDS / len(frames), 80, 500))
+    pause = int(np.clip(_FILM_MILLISECONDS / len(frames), _SHORTEST_PAUSE, _LONGEST_PAUSE))
     pauses = [*[pause] * len(others), _LAST_MILLISECONDS] if others else _LAST_MILLISECONDS
     with atomic(path) as file:
         first.save(file, "GIF", save_all=True, append_images=others, duration=pauses, loop=0)
@@ -33,8 +35,8 @@ def write_gif(path: Path, images: Iterable[Array]) -> None:
 def _palette(image: Array) -> Array:
     """White, the colour map, and what else the image needs for text and shading."""
     of_map = colormaps[COLOUR_MAP](np.linspace(0, 1, _OF_THE_MAP), bytes=True)[:, :3]
-    others = Image.fromarray(image).convert("RGB").quantize(255 - _OF_THE_MAP, Image.Quantize.MAXCOVERAGE)
-    return np.vstack([[255] * 3, of_map, np.reshape(others.getpalette() or [], (-1, 3))])[:256].astype(np.uint8)
+    others = Image.fromarray(image).convert("RGB").quantize(_COLOURS - 1 - _OF_THE_MAP, Image.Quantize.MAXCOVERAGE)
+    return np.vstack([[255] * 3, of_map, np.reshape(others.getpalette() or [], (-1, 3))])[:_COLOURS].astype(np.uint8)
 
 
 def _indexed(image: Array, palette: Array) -> Image.Image:

@@ -10,16 +10,25 @@ from typing import Any
 
 import numpy as np
 
-# VTK is much faster with its plain cells than with Lagrange cells of degree 1: (type, nodes) -> type.
-_PLAIN_CELLS = {(68, 2): 3, (69, 3): 5, (70, 4): 9, (71, 4): 10, (72, 8): 12}
 _NUDGE = 1e-6  # keeps slices off the faces of a regular grid
 _COARSE = 2000  # cells; below this, the curvature of a field within a cell shows
+_CREASE_DEGREES = 40  # faces that meet at a sharper angle get an outline
+_CAMERA_HEIGHT, _DEPTH = 4, 3  # the mesh lies in a unit box, so within sqrt(3) of the plane z = 0 however it is turned
 
 
 def _grid(request: dict[str, Any], cells: Any) -> Any:
     import pyvista
 
-    kind = _PLAIN_CELLS.get((request["cell_type"], cells.shape[1]), request["cell_type"])
+    types = pyvista.CellType
+    # VTK is much faster with its plain cells than with Lagrange cells of degree 1, known by their number of nodes.
+    plain: dict[tuple[int, int], int] = {
+        (types.LAGRANGE_CURVE, 2): types.LINE,
+        (types.LAGRANGE_TRIANGLE, 3): types.TRIANGLE,
+        (types.LAGRANGE_QUADRILATERAL, 4): types.QUAD,
+        (types.LAGRANGE_TETRAHEDRON, 4): types.TETRA,
+        (types.LAGRANGE_HEXAHEDRON, 8): types.HEXAHEDRON,
+    }
+    kind = plain.get((request["cell_type"], cells.shape[1]), request["cell_type"])
     connectivity = np.c_[np.full(len(cells), cells.shape[1]), cells].ravel()
     return pyvista.UnstructuredGrid(connectivity, np.full(len(cells), kind, np.uint8), request["points"])
 
@@ -33,16 +42,19 @@ def _filled(request: dict[str, Any], cells: Any) -> Any:
 
 
 def _surface(request: dict[str, Any]) -> Any:
+    import pyvista
+
     grid = _filled(request, request["cells"])
     if grid.n_cells >= _COARSE:
-        return _skin(grid.triangulate())
+        return _outer_surface(grid.triangulate())
     # Only Lagrange cells are subdivided by their shape functions, and bilinear fields need that too.
-    curved = type(grid)(grid.cells, np.where(grid.celltypes == 9, 70, grid.celltypes).astype(np.uint8), grid.points)
+    types = np.where(grid.celltypes == pyvista.CellType.QUAD, pyvista.CellType.LAGRANGE_QUADRILATERAL, grid.celltypes)
+    curved = pyvista.UnstructuredGrid(grid.cells, types.astype(np.uint8), grid.points)
     curved.point_data["values"] = grid.point_data["values"]
-    return _skin(curved, subdivisions=3)
+    return _outer_surface(curved, subdivisions=3)
 
 
-def _skin(grid: Any, subdivisions: int = 1) -> Any:
+def _outer_surface(grid: Any, subdivisions: int = 1) -> Any:
     import pyvista
     from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
 
@@ -66,9 +78,9 @@ def _slices(request: dict[str, Any]) -> list[Any]:
 def _add_outlines(plotter: Any, request: dict[str, Any]) -> None:
     """The body as a faint shell, and the rims of the slices. Cleaning closes the seams between ranks."""
     body = _grid(request, request["cells"]).clean(tolerance=1e-9)
-    shell = _skin(body).compute_normals(consistent_normals=True)
+    shell = _outer_surface(body).compute_normals(consistent_normals=True)
     plotter.add_mesh(_turned(shell, request), color="grey", opacity=0.06, lighting=False)
-    edges = [shell.extract_feature_edges(40, non_manifold_edges=False, manifold_edges=False)]
+    edges = [shell.extract_feature_edges(_CREASE_DEGREES, non_manifold_edges=False, manifold_edges=False)]
     edges += [shell.slice(axis, request["cut"] + _NUDGE) for axis in "xyz"]
     for lines in edges:
         if lines.n_points:
@@ -94,9 +106,9 @@ def _add_field(plotter: Any, request: dict[str, Any], part: Any) -> Any:
 def _aim(plotter: Any, window: Any) -> None:
     x, y = window.mean(axis=0)
     plotter.enable_parallel_projection()
-    plotter.camera_position = [(x, y, 4), (x, y, 0), (0, 1, 0)]
+    plotter.camera_position = [(x, y, _CAMERA_HEIGHT), (x, y, 0), (0, 1, 0)]
     plotter.camera.parallel_scale = (window[1, 1] - window[0, 1]) / 2
-    plotter.camera.clipping_range = (1, 7)
+    plotter.camera.clipping_range = (_CAMERA_HEIGHT - _DEPTH, _CAMERA_HEIGHT + _DEPTH)
 
 
 def _images(request: dict[str, Any]) -> Any:

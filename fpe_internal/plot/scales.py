@@ -8,9 +8,10 @@ from fpe_internal.arrays import Array
 COLOUR_MAP = "viridis"
 _FADED = 30  # a frame whose peak is this far below the highest would be blank on a linear scale
 _BULK = 0.98  # likewise if this share of the points is that far below the peak, as around a point release
-_DEEPEST = 1e-8
+_DEEPEST = 1e-8  # of the peak: no scale reaches further down, into the solver's errors
+_BELOW_FAINTEST, _BELOW_SPIKE = 10, 1000  # how far a logarithmic scale reaches below the faintest frame's peak
 _UNDERSHOOT = 0.1  # finite elements dip below 0 beside sharp data, which does not make a field signed
-_NARROWEST = 1e-3
+_NARROWEST = 1e-3  # the least span of a linear scale, as a share of the values
 
 
 def scale_of(frames: Array) -> Normalize:
@@ -26,7 +27,7 @@ def scale_of(frames: Array) -> Normalize:
     spiky = np.median(np.quantile(abs(frames[alive]), _BULK, axis=1) / peaks[alive]) < 1 / _FADED
     if top < _FADED * faintest and not spiky:
         return _linear(lows.min(), highs.max())
-    floor = max(faintest / (1000 if spiky else 10), top * _DEEPEST)
+    floor = max(faintest / (_BELOW_SPIKE if spiky else _BELOW_FAINTEST), top * _DEEPEST)
     visible = peaks > floor
     if np.median(lows[visible] / peaks[visible]) < -_UNDERSHOOT:
         return SymLogNorm(10 ** np.ceil(np.log10(floor)), vmin=-top, vmax=top)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.plot.cell_types import SHAPES
 
 MOST_FRAMES = 60
 MOST_PANELS = 36
 _FEWEST_FRAMES = 8
 _MOST_VALUES = 50_000_000  # all frames are in memory at once
-_DIMENSIONS = {3: 1, 68: 1, 5: 2, 9: 2, 69: 2, 70: 2, 10: 3, 12: 3, 71: 3, 72: 3}  # by VTK's number for a cell
+_FLAT = 1e-12  # an extent this far below the greatest is a rounding error
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +32,13 @@ class Grid:
 
     @property
     def dimension(self) -> int:
-        return _DIMENSIONS[self.cell_type]
+        return SHAPES[self.cell_type].dimension
 
     @property
     def axes(self) -> list[int]:
         """Those along which the mesh extends."""
         sizes = np.ptp(self.points, axis=0)
-        return np.flatnonzero(sizes > 1e-12 * sizes.max()).tolist()
+        return np.flatnonzero(sizes > _FLAT * sizes.max()).tolist()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,11 +16,13 @@ from scipy.spatial import KDTree
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.plot.cell_types import SHAPES
 from fpe_internal.plot.series import Grid, Series, thinned
 
 _FORMAT = 1
 _DATA_START = b'<AppendedData encoding="raw">\n_'
-_NODES = {3: (2,), 5: (3,), 9: (4,), 10: (4,), 12: (8,), 68: (2, 3), 69: (3, 6), 70: (4, 9), 71: (4, 10), 72: (8, 27)}
+_LENGTH_BYTES = 8  # each appended array starts with its length, as a UInt64
+_SAME_POINT = 1e-6  # of the mesh's size
 
 
 @contextmanager
@@ -99,7 +101,7 @@ def _matching(points: Array, wanted: Array) -> Array | slice:
     if np.array_equal(points, wanted):
         return slice(None)
     distances, found = KDTree(points).query(wanted)
-    _require(distances.max() <= 1e-6 * np.ptp(wanted, axis=0).max())
+    _require(distances.max() <= _SAME_POINT * np.ptp(wanted, axis=0).max())
     return found
 
 
@@ -110,7 +112,7 @@ def _piece(path: Path) -> tuple[Grid, dict[str, Array]]:
         fields, geometry, topology = (_arrays(root, section, data) for section in ("PointData", "Points", "Cells"))
         points, types = geometry["points"].reshape(-1, 3), topology["types"]
         cells = topology["connectivity"].reshape(len(types), -1)
-        _require(cells.shape[1] in _NODES[types[0]] and cells.min() >= 0 and np.isfinite(points).all())
+        _require(cells.shape[1] in SHAPES[types[0]].node_counts and cells.min() >= 0 and np.isfinite(points).all())
         _require(fields and all(len(field) == len(points) and np.isfinite(field).all() for field in fields.values()))
         used, renumbered = np.unique(cells, return_inverse=True)
         grid = Grid(points[used], renumbered.reshape(cells.shape), int(types[0]))
@@ -123,8 +125,8 @@ def _arrays(root: ElementTree.Element, section: str, data: bytes) -> dict[str, A
     arrays = {}
     for entry in root.iterfind(f".//{section}/DataArray"):
         kind, start = np.dtype(order + np.dtype(entry.attrib["type"].lower()).char), int(entry.attrib["offset"])
-        size = int(np.frombuffer(data, f"{order}u8", 1, start)[0])
-        arrays[entry.attrib["Name"]] = np.frombuffer(data, kind, size // kind.itemsize, start + 8)
+        size = int(np.frombuffer(data, f"{order}u{_LENGTH_BYTES}", 1, start)[0])
+        arrays[entry.attrib["Name"]] = np.frombuffer(data, kind, size // kind.itemsize, start + _LENGTH_BYTES)
     return arrays
 
 

@@ -95,7 +95,7 @@ class View:
         """Two round values, clear of the corners where the edges meet, each with its share of the edge."""
         low, size = self.lower[axis], self.upper[axis] - self.lower[axis]
         step = 10 ** np.floor(np.log10(size / 4))
-        values = np.round((low + size * np.array([0.2, 0.8])) / step) * step + 0.0
+        values = np.round((low + size * np.array([0.2, 0.8])) / step) * step + 0.0  # no -0
         return [((value - low) / size, f"{value:.10g}") for value in values]
 
     def _projected(self, shares: Array) -> Array:

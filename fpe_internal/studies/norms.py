@@ -19,6 +19,9 @@ from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import as_field
 from fpe_internal.solving.solution import Solution
 
+# How far outside a coarse cell a fine node is still looked for, in widths of a fine cell. On a grid, rounding is all.
+_PADDING, _PADDING_OF_GRIDS = 0.5, 1e-8
+
 
 def from_exact(solution: Solution) -> list[tuple[float, float]]:
     """For each state, the L2 norm and the H1 seminorm of its error at the last output time."""
@@ -39,15 +42,15 @@ def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
     if source.mesh is target.mesh:
         return [norms(*pair) for pair in pairs]
     cells = np.arange(target.mesh.topology.index_map(target.mesh.topology.dim).size_local, dtype=np.int32)
-    moved = [fem.Function(target) for _ in pairs]
+    interpolated = [fem.Function(target) for _ in pairs]
     with _cells_of_unit_size(source.mesh, target.mesh):
         # Refinement moves nodes out onto a curved boundary, where the coarse field must be extended to them.
-        padding = 1e-8 if present_grid(fine.problem.domain) else 0.5
+        padding = _PADDING_OF_GRIDS if present_grid(fine.problem.domain) else _PADDING
         owners = fem.create_interpolation_data(target, source, cells, padding=padding)
-        for function, (original, _) in zip(moved, pairs, strict=True):
+        for function, (original, _) in zip(interpolated, pairs, strict=True):
             function.interpolate_nonmatching(original, cells, owners)
             function.x.scatter_forward()
-    return [norms(function, finer) for function, (_, finer) in zip(moved, pairs, strict=True)]
+    return [norms(function, finer) for function, (_, finer) in zip(interpolated, pairs, strict=True)]
 
 
 @contextmanager
@@ -63,7 +66,8 @@ def _cells_of_unit_size(coarse: Any, fine: Any) -> Iterator[None]:
             mesh.geometry.x[:] *= unit
 
 
-def norms(one: Any, other: Any) -> tuple[float, float]:
+def norms(one: fem.Function, other: fem.Function) -> tuple[float, float]:
+    """The L2 norms of e = one - other and of grad e."""
     comm, difference = one.function_space.mesh.comm, one - other
     l2, h1 = (
         math.sqrt(max(0.0, comm.allreduce(fem.assemble_scalar(compiled(ufl.inner(part, part) * ufl.dx, comm)))))

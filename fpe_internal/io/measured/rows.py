@@ -17,6 +17,8 @@ _SUMMARY_LABEL = re.compile(
     re.IGNORECASE,
 )
 _QUALIFIED_NUMBER = re.compile(r"[<>~≤≥]? ?[-+−]?(\d[\d.,:]*( ?[^\W\d_]+|[ %*]*)|inf(inity)?)", re.IGNORECASE)
+_ROUNDED = 1e-3  # a sum or a mean may have been saved with only four digits
+_FEWEST_FOR_SUMMARY = 5  # among fewer rows, the last may be the sum or the mean of the others by chance
 
 
 def data_rows(sheet: Sheet, columns: Columns, span: tuple[int, int] | None, notes: list[str]) -> list[Row]:
@@ -49,10 +51,15 @@ def check_one_table(data: list[Row], values: np.ndarray) -> None:
             if count >= 2 and data[after].line - data[before].line > after - before:
                 raise _ambiguous(data, int(after), "starts again after a gap, like a second table or a summary")
             break  # the times are unsorted, so a step back says nothing
-    if len(values) > 4 and values.shape[1] > 1 and not np.isnan(values[-1]).any() and len(set(times[known])) > 2:
+    if (
+        len(values) >= _FEWEST_FOR_SUMMARY
+        and values.shape[1] > 1
+        and not np.isnan(values[-1]).any()
+        and len(set(times[known])) > 2
+    ):
         sums, counts = np.nansum(values[:-1], axis=0), np.maximum(1, np.sum(~np.isnan(values[:-1]), axis=0))
         for name, summary in (("sum", sums), ("mean", sums / counts)):
-            if np.allclose(values[-1], summary, rtol=1e-3, atol=0):
+            if np.allclose(values[-1], summary, rtol=_ROUNDED, atol=0):
                 raise _ambiguous(data, len(data) - 1, f"is the {name} of the rows above")
 
 

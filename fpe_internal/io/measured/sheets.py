@@ -18,7 +18,8 @@ from fpe_internal.io.text import decode, read_bytes
 SPACES = " "
 # Commas and spaces come last because they also occur within the cells of the other kinds.
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_SAMPLE_LINES = 300  # spread over the file, they vote on its separator
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive (xlsx, ods), and the older xls
 _WORD = re.compile(r'"([^"]*)"|(\S+(?:\s[(\[][^)\]]*[)\]])?)')  # a unit in brackets stays with its name
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060"))
 
@@ -83,7 +84,7 @@ def _cell(value: object) -> Cell:
 
 def _likely_separator(lines: list[str]) -> str:
     candidates = [line for line in lines if re.search(r"\d", line) and not line.lstrip().startswith(COMMENT_MARKS)]
-    sample = candidates[:: 1 + len(candidates) // 300]
+    sample = candidates[:: 1 + len(candidates) // _SAMPLE_LINES]
     votes = {separator: sum(_separates(separator, line) for line in sample) for separator in _SEPARATORS}
     return next((separator for separator, count in votes.items() if 2 * count > max(votes.values())), ",")
 

@@ -12,7 +12,7 @@ from fpe_internal.errors import InputError, unknown
 from fpe_internal.model.formulas.operations import ARITY, COMPARISONS, CONSTANTS, Node, constant, walk
 
 MAX_LENGTH = 20_000
-MAX_NESTING = 40
+MAX_NESTING = 40  # each level takes about a dozen of Python's 1000 stack frames
 
 _NAME = r"[^\W\d]\w*"
 _NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"

@@ -8,7 +8,7 @@ import itertools
 from fpe_internal.model.formulas.operations import Node, constant, names_in
 
 ONE = constant(1)
-_MAX_TERMS = 32
+_MAX_TERMS = 32  # each term costs a load vector, and a product of sums multiplies their number
 
 type Term = tuple[Node, Node]
 
