@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 type Array = NDArray[Any]
 
+EPSILON = float(np.finfo(float).eps)
+
 
 def lengths(values: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """Euclidean norms that neither overflow nor underflow in the squares: solutions span e^-700 to e^700."""
@@ -15,7 +17,7 @@ def lengths(values: Array, axis: int | tuple[int, ...] = -1) -> Array:
     return np.squeeze(scale, axis) * np.sqrt(np.square(magnitudes / scale).sum(axis=axis))
 
 
-def ratio(errors: Array, sizes: Array) -> Array:
+def ratio(errors: Array | float, sizes: Array | float) -> Array:
     """errors / sizes, where no error in nothing is 0."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        return np.where(errors <= np.finfo(float).tiny, 0.0, errors / sizes)
+        return np.where(errors <= np.finfo(float).tiny, 0.0, np.divide(errors, sizes))

@@ -42,12 +42,12 @@ class Record:
     mean_error: float = math.nan
     median_error: float = math.nan
     oracle_error: float = math.nan
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Any, ...] = ()
     exception: str | None = None
 
     @property
     def warned(self) -> bool:
-        return self.estimate > self.tolerance
+        return any(warning.is_a(fpe.ToleranceWarning) for warning in self.warnings)
 
     @property
     def failures(self) -> list[str]:
@@ -56,7 +56,9 @@ class Record:
             return ["raised"]
         errors = {"density": [self.error], "flux": [self.flux_error], "passage": [self.mean_error, self.median_error]}
         over = [name for name, values in errors.items() if any(value > self.tolerance for value in values)]
-        return [] if self.warned else over
+        # A warning about an escape time does not excuse the densities.
+        excused = {"density": self.estimate > self.tolerance, "flux": self.warned, "passage": self.warned}
+        return [name for name in over if not excused[name]]
 
     def __str__(self) -> str:
         verdict = ", ".join(self.failures) or ("warned" if self.warned else "right")
@@ -103,7 +105,7 @@ def judge_problem(
         flux_error=_beyond(flux_errors, answer.flux_error),
         **(_passage_errors(solution.first_passage, answer, system) if hard.first_passage else {}),
         oracle_error=float(answer.error.max()),
-        warnings=tuple(map(str, solution.warnings)),
+        warnings=solution.warnings,
     )
 
 

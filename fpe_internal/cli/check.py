@@ -6,8 +6,6 @@ from contextlib import closing
 from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
 from fpe_internal.errors import located
-from fpe_internal.solving.budget import estimated_bytes, require_room
-from fpe_internal.solving.stepping import history_bytes
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import measured_curves
 
@@ -20,18 +18,15 @@ def main(arguments: argparse.Namespace) -> None:
     case = case_of(arguments)
     problem, solver = case.problem(), case.solver
     with located(str(case.path)):
-        require_room(problem, solver)
         measured = measured_curves(case) if case.fit else None
         time = case.time or measured.time  # type: ignore[union-attr]
-        with closing(Workspace(problem)) as workspace:
-            _, observables, cautions = workspace.prepare(problem, time, solver)
+        with closing(Workspace()) as workspace:
+            prepared = workspace.prepare(problem, time, solver)
         if measured:
-            measured.formulas(observables.columns, case.parameters)
-        space = workspace.space
-        size = space.global_cell_count, space.mesh.topology.dim, problem.degree, len(problem.states)
-        needed = estimated_bytes(*size, solver, space.comm.size) + history_bytes(space, problem, time, solver)
+            measured.formulas(prepared.observables.columns, case.parameters)
+    space, needed = prepared.system.space, prepared.needed_bytes
     print(problem)
     print(f"{space.global_size * len(problem.states):,} unknowns, {len(time.values):,} output time(s)")
-    print(f"columns: {', '.join(observables.columns)}")
+    print(f"columns: {', '.join(prepared.observables.columns)}")
     print(f"memory: about {ram.readable(needed)}, of {ram.readable(ram.free_bytes(space.comm))} free")
-    say(*(f"warning: {caution}" for caution in cautions), f"{case.path} is valid.")
+    say(*(f"warning: {caution}" for caution in prepared.cautions), f"{case.path} is valid.")

@@ -1,102 +1,120 @@
-"""From a problem to its semi-discrete system."""
+"""From a problem to its semi-discrete system. The terms are those of forms.py."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError, located
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputError, InputWarning, located
 from fpe_internal.fem.coefficients import Coefficient
-from fpe_internal.fem.forcing import add_forcings
+from fpe_internal.fem.forcing import Sampling, assemble_loads
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.system import MeshSystem, Outlet, Transport
-from fpe_internal.fem.walls import walls_of
+from fpe_internal.fem.system import Exchange, MeshSystem, Outlet, Transport
+from fpe_internal.fem.walls import Wall, walls_of
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.fields import is_zero
+from fpe_internal.model.memory import PowerLaw
 from fpe_internal.model.problem import Problem
-from fpe_internal.model.solver import Solver
-from fpe_internal.model.times import Time
+from fpe_internal.model.state import State
+from fpe_internal.model.wall_laws import WALL_KINDS, WallLaw
 from fpe_internal.parallel import allreduce, anywhere
 
+type Terms = list[tuple[Operator, float]]
 
-def assemble(space: Space, problem: Problem, time: Time, solver: Solver) -> MeshSystem:
-    space.store.next_problem()
+# Without a diffusivity, a state's scale is the one that would give its drift this Peclet number.
+_NOMINAL_PECLET = 1e3
+# A wall's terms may be negative by this share of their size, from rounding in the normal.
+_NEGLIGIBLE_GAIN = 1e-9
+
+
+def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
+    space.cache.next_problem()
     walls, cautions = walls_of(space, problem.conditions)
-    conditions = {key: problem.conditions.get(key, Boundary("absorbing")) for key in walls}
-    outlets = {key: Outlet(wall) for key, wall in walls.items()}
-    transports = [_transport(space, problem, state, conditions, outlets) for state in range(len(problem.states))]
-    rates, local_rates, typical_rates, negative = _switching(space, problem)
-    entering = [key for key in outlets if conditions[key].kind == "outflow" and _gains(space, outlets[key])]
-    system = MeshSystem(
-        space,
-        np.array([state.alpha for state in problem.states]),
-        transports,
-        rates,
-        local_rates,
-        typical_rates,
-        negative or bool(entering),
-        outlets,
-        solver.petsc,
-        cautions=[*cautions, *(f"boundary.{key} is an outflow, but the drift enters through it" for key in entering)],
+    laws = _wall_laws(space, problem, walls)
+    transports, leaving = zip(
+        *(_transport(space, state, own, walls) for state, own in zip(problem.states, laws, strict=True)), strict=True
     )
-    add_forcings(system, problem, conditions, time, solver)
-    return system
+    outlets = {
+        key: Outlet(wall, [(state, *term) for state, own in enumerate(leaving) for term in own.get(key, ())])
+        for key, wall in walls.items()
+    }
+    entering = [key for key in walls if any(_gains(space, own.get(key, [])) for own in leaving)]
+    warned = [
+        Caution(f"boundary.{key} is an outflow, but the drift enters through it", InputWarning) for key in entering
+    ]
+    exchange, negative_rates = _exchange(space, problem)
+    memories = [PowerLaw(state.alpha) for state in problem.states]
+    generators = {space.mass: exchange.uniform, **exchange.local}
+    loads, of_loads = assemble_loads(space, problem.states, memories, transports, generators, walls, laws, sampling)
+    may_grow = negative_rates or bool(entering)
+    return MeshSystem(space, memories, transports, exchange, outlets, loads, may_grow, (*cautions, *warned, *of_loads))
+
+
+def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> list[dict[str, WallLaw]]:
+    """For each state, its law on each wall that acts on it and has a facet."""
+    laws: list[dict[str, WallLaw]] = [{} for _ in problem.states]
+    for key, wall in walls.items():
+        if anywhere(space.comm, len(wall.facets)):
+            condition = problem.conditions.get(key, Boundary("absorbing"))
+            for state, value in condition.by_state(problem.states).items():
+                laws[state][key] = WALL_KINDS[condition.kind].law(value)
+    return laws
 
 
 def _transport(
-    space: Space, problem: Problem, index: int, conditions: Mapping[str, Boundary], outlets: Mapping[str, Outlet]
-) -> Transport:
-    state = problem.states[index]
+    space: Space, state: State, laws: Mapping[str, WallLaw], walls: Mapping[str, Wall]
+) -> tuple[Transport, dict[str, Terms]]:
+    """The state's transport, and those of its terms that belong to each wall."""
     if not state.mobile:
-        return Transport()
+        return Transport(), {}
     with located(f"states.{state.name}.diffusivity"):
         diffusivity = Coefficient(space, state.diffusivity).require_nonnegative()
         terms = [(diffusivity.diffusion(), diffusivity.factor)]
     with located(f"states.{state.name}.drift"):
         drift = {axis: Coefficient(space, v) for axis, v in enumerate(state.drift or ()) if not is_zero(v)}
-        terms += [(v.advection(axis), v.factor) for axis, v in drift.items()]
-    held = []
-    for key, condition in conditions.items():
-        wall, values = outlets[key].wall, condition.by_state(problem.states)
-        if index not in values or not anywhere(space.comm, len(wall.facets)):
-            continue
-        leaving: list[tuple[Operator, float]] = []
+        terms += [(v.drift(axis), v.factor) for axis, v in drift.items()]
+    leaving = {}
+    for key, law in laws.items():
         with located(f"boundary.{key}"):
-            if condition.kind in ("absorbing", "fixed"):
-                held.append(wall)
-            elif condition.kind == "outflow":
-                leaving = [(v.outflow(wall, axis), v.factor) for axis, v in drift.items()]
-            elif condition.kind == "robin" and not is_zero(values[index]):
-                kappa = Coefficient(space, values[index])
-                leaving = [(kappa.absorption(wall), kappa.factor)]
-                if _gains(space, Outlet(wall, [(index, *leaving[0])])):
-                    raise InputError("robin is negative on part of the wall; it must be 0 or more")
-        outlets[key].terms.extend((index, *term) for term in leaving)
-        terms += leaving
+            leaving[key] = _wall_terms(space, law, walls[key], drift)
+        terms += leaving[key]
     speed = sum(v.typical for v in drift.values())
-    scale = diffusivity.typical or 1e-3 * speed * space.diameter or 1.0
+    scale = diffusivity.typical or speed * space.diameter / _NOMINAL_PECLET or 1.0
     # Rounded, so that states whose coefficients are proportional share one operator despite rounding.
     relative = tuple((operator, float(f"{weight / scale:.14e}")) for operator, weight in terms)
-    return Transport(relative, tuple(held), scale, speed / scale)
+    dirichlet = tuple(walls[key] for key, law in laws.items() if law.density is not None)
+    return Transport(relative, dirichlet, scale, speed / scale), leaving
 
 
-def _gains(space: Space, outlet: Outlet) -> bool:
-    """Whether the wall's terms add particles anywhere."""
-    for state in {state for state, _, _ in outlet.terms}:
-        parts = np.array([weight * operator.diagonal for own, operator, weight in outlet.terms if own == state])
-        gain, size = allreduce(space.comm, [-parts.sum(axis=0).min(initial=0), abs(parts).max(initial=0)], MPI.MAX)
-        if gain > 1e-9 * size:
-            return True
-    return False
+def _wall_terms(space: Space, law: WallLaw, wall: Wall, drift: Mapping[int, Coefficient]) -> Terms:
+    terms: Terms = []
+    if not is_zero(law.conductance):
+        kappa = Coefficient(space, law.conductance)
+        terms.append((kappa.robin(wall), kappa.factor))
+        if _gains(space, terms):
+            raise InputError("robin is negative on part of the wall; it must be 0 or more")
+    if law.drift_leaves:
+        terms += [(v.outflow(wall, axis), v.factor) for axis, v in drift.items()]
+    return terms
 
 
-def _switching(space: Space, problem: Problem) -> tuple[Array, dict[Operator, Array], Array, bool]:
-    """The uniform part of Q, the parts that vary in space, Q's typical magnitudes, and whether a rate is negative."""
-    size = len(problem.states)
-    uniform, typical, negative = np.zeros((size, size)), np.zeros((size, size)), False
+def _gains(space: Space, terms: Sequence[tuple[Operator, float]]) -> bool:
+    """Whether a wall's terms add particles anywhere."""
+    if not terms:
+        return False
+    parts = np.array([weight * operator.diagonal for operator, weight in terms])
+    gain, size = allreduce(space.comm, [-parts.sum(axis=0).min(initial=0), abs(parts).max(initial=0)], MPI.MAX)
+    return bool(gain > _NEGLIGIBLE_GAIN * size)
+
+
+def _exchange(space: Space, problem: Problem) -> tuple[Exchange, bool]:
+    """Switching, and whether any rate is negative."""
+    shape = (len(problem.states),) * 2
+    uniform, typical, negative = np.zeros(shape), np.zeros(shape), False
     local: dict[Operator, Array] = {}
     for origin, target, data in problem.transitions:
         with located(f"switching: the rate '{problem.names[origin]} -> {problem.names[target]}'"):
@@ -104,7 +122,8 @@ def _switching(space: Space, problem: Problem) -> tuple[Array, dict[Operator, Ar
             negative |= rate.least < 0
             if problem.switching.rates:
                 rate.require_nonnegative()
-            matrix = uniform if rate.uniform else local.setdefault(rate.exchange(), np.zeros((size, size)))
-        for generator, value in ((matrix, rate.factor), (typical, rate.typical)):
-            generator[[target, origin], origin] += value, -value
-    return uniform, local, typical, negative
+            own = uniform if rate.uniform else local.setdefault(rate.switching(), np.zeros(shape))
+        for generator, value in ((own, rate.factor), (typical, rate.typical)):
+            generator[target, origin] += value
+            generator[origin, origin] -= value
+    return Exchange(uniform, local, typical), negative

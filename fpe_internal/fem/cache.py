@@ -3,26 +3,27 @@
 from collections.abc import Callable, Hashable
 from typing import Any
 
-_GENERATIONS = 12
+# Problems for which an unused entry is kept: enough for a fit to vary each of its parameters in turn.
+LIFETIME = 12
 
 
-class Store:
+class Cache:
     """Entries with a `destroy` method hold PETSc objects. Those must be freed on all ranks together, which
     Python's garbage collector cannot promise, so they are freed here and in one order."""
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[Any, float]] = {}
-        self._generation = 0
+        self._problem = 0
 
-    def get[T](self, key: Hashable, make: Callable[[], T], *, lifetime: float = _GENERATIONS) -> T:
+    def get[T](self, key: Hashable, make: Callable[[], T], *, lifetime: float = LIFETIME) -> T:
         """The entry lives for `lifetime` problems after its last use."""
         value = self._entries[key][0] if key in self._entries else make()
-        self._entries[key] = value, self._generation + lifetime
+        self._entries[key] = value, self._problem + lifetime
         return value
 
     def next_problem(self) -> None:
-        self._generation += 1
-        self._drop([key for key, (_, expiry) in self._entries.items() if expiry < self._generation])
+        self._problem += 1
+        self._drop([key for key, (_, expiry) in self._entries.items() if expiry < self._problem])
 
     def destroy(self) -> None:
         self._drop(list(self._entries))

@@ -1,4 +1,7 @@
-"""The bilinear forms of the model. A constant factor stays outside the matrix, so that a sweep assembles once."""
+"""Coefficients on the mesh, and the matrices that they give with the terms of forms.py.
+
+A constant factor stays outside the matrix, so that a sweep assembles once.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.fem import forms
 from fpe_internal.fem.compilation import interpolate
 from fpe_internal.fem.loads import facet_measure, require_finite, require_finite_on_all_ranks
 from fpe_internal.fem.operators import Operator
@@ -21,6 +25,8 @@ from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Data, Field, Symbolic, as_field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, shared_errors
+
+type Term = Callable[..., Any]  # (coefficient, trial function, test function, measure) -> form
 
 
 @dataclass(frozen=True)
@@ -59,32 +65,36 @@ class Coefficient:
         return self
 
     def diffusion(self) -> Operator:
-        u, w = self._space.trial, self._space.test
-        return self._in_cells("diffusion", ufl.inner(ufl.grad(u), ufl.grad(w)), conservative=True)
+        return self._in_cells("diffusion", forms.diffusion, conservative=True)
 
-    def advection(self, axis: int) -> Operator:
-        """In conservative form, whose natural boundary condition is J.n = 0."""
-        u, w = self._space.trial, self._space.test
-        return self._in_cells(("advection", axis), -u * w.dx(axis), symmetric=False, conservative=True)
+    def drift(self, axis: int) -> Operator:
+        """With this as the component along `axis`."""
+        return self._in_cells(("drift", axis), self._along(axis, forms.drift), symmetric=False, conservative=True)
 
-    def exchange(self) -> Operator:
-        return self._in_cells("exchange", self._space.trial * self._space.test)
+    def switching(self) -> Operator:
+        return self._in_cells("switching", forms.switching)
 
-    def absorption(self, wall: Wall) -> Operator:
-        return self._on_wall(("robin", wall), wall, 1)
+    def robin(self, wall: Wall) -> Operator:
+        return self._on_wall(("robin", wall), wall, forms.robin)
 
     def outflow(self, wall: Wall, axis: int) -> Operator:
-        return self._on_wall(("outflow", wall, axis), wall, ufl.FacetNormal(self._space.mesh)[axis])
+        return self._on_wall(("outflow", wall, axis), wall, self._along(axis, forms.outflow))
 
-    def _in_cells(self, key: Hashable, integrand: Any, **properties: bool) -> Operator:
+    def _along(self, axis: int, term: Term) -> Term:
+        unit = ufl.unit_vector(axis, self._space.mesh.geometry.dim)
+        return lambda component, *rest: term(component * unit, *rest)
+
+    def _in_cells(self, key: Hashable, term: Term, **properties: bool) -> Operator:
+        space = self._space
+
         def form() -> Any:
             if self.uniform:
-                return integrand * ufl.dx
-            return self._at_gauss_points() * integrand * ufl.dx(degree=2 * self._space.degree)
+                return term(1, space.trial, space.test, space.dx)
+            return term(self._at_gauss_points(), space.trial, space.test, space.dx(degree=2 * space.degree))
 
-        return self._kept(key, lambda: self._space.operator(form(), **properties))
+        return self._kept(key, lambda: space.operator(form(), **properties))
 
-    def _on_wall(self, key: Hashable, wall: Wall, weight: Any) -> Operator:
+    def _on_wall(self, key: Hashable, wall: Wall, term: Term) -> Operator:
         def operator() -> Operator:
             space = self._space
             values = fem.Function(space.functions)
@@ -93,10 +103,11 @@ class Coefficient:
                 interpolate(values, self.shape.expression)
             else:
                 on_wall = space.with_ghosts(wall.dofs) > 0
+                x = space.coordinates[on_wall].T
                 with shared_errors(space.comm):
-                    values.x.array[on_wall] = self.shape(x := space.coordinates[on_wall].T)
+                    values.x.array[on_wall] = self.shape(x)
                     require_finite(values.x.array[on_wall], x, space.mesh.geometry.dim)
-            return space.operator(values * weight * space.trial * space.test * facet_measure(space, wall.facets))
+            return space.operator(term(values, space.trial, space.test, facet_measure(space, wall.facets)))
 
         return self._kept(key, operator)
 
@@ -117,10 +128,24 @@ class Coefficient:
     def _at_gauss_points(self) -> Any:
         """Values inside the cells: a jump along their edges stays sharp, and one form serves every formula."""
         space = self._space
-        element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=2 * space.degree)
-        function = fem.Function(fem.functionspace(space.mesh, element))
-        fill(space, function, self.shape)
-        return function
+
+        def gauss_space() -> tuple[Any, Array]:
+            element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=2 * space.degree)
+            functions = fem.functionspace(space.mesh, element)
+            return functions, np.ascontiguousarray(functions.tabulate_dof_coordinates().T)
+
+        def values() -> Any:
+            functions, x = space.cache.get("gauss space", gauss_space, lifetime=1)
+            function = fem.Function(functions)
+            if isinstance(self.shape, Symbolic):
+                fill(space, function, self.shape)
+            else:
+                with shared_errors(space.comm):
+                    function.x.array[:] = self.shape(x)
+                    require_finite(function.x.array, x, space.mesh.geometry.dim)
+            return function
+
+        return space.kept("gauss values", self.shape, values, lifetime=0)
 
 
 def fill(space: Space, function: Any, field: Field, t: float = 0.0) -> None:

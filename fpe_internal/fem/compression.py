@@ -4,6 +4,7 @@ Pivoted QR picks the times whose snapshots span all others, and then the points 
 combination at any time follows (discrete empirical interpolation). The result is checked on every cell.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -16,8 +17,17 @@ from fpe_internal.fem.loads import require_finite
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.parallel import allreduce, on_root, shared_errors
 
+# With more shapes than this, assembling the data at each step is cheaper.
 _MAX_RANK = 160
+# Points at which the data are sampled, at the first try and at the second.
 _SAMPLE_SIZES = (3000, 15000)
+# Times spread over the whole run, and spread in their logarithm.
+_EVEN_TIMES, _EARLY_TIMES = 1200, 600
+# The shapes are chosen among every sixth time. The times that they miss most then join, for some rounds.
+_TRAINING_STRIDE, _WORST_TIMES, _ROUNDS = 6, 60, 5
+# Times at which the result is checked on every cell, and the cells that are checked at once.
+_CHECKED_TIMES, _BATCH = 24, 2000
+_GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -31,6 +41,13 @@ class Compression:
     error: float = 0.0
 
 
+def sample_times(first: float, end: float, jumps: Sequence[float]) -> Array:
+    """Irregular, so that no period hides between them, and with one between any two jumps."""
+    breaks = np.unique([0, *jumps, end])
+    irregular = end * (np.arange(1, _EVEN_TIMES) * _GOLDEN_RATIO % 1)
+    return np.unique(np.r_[irregular, np.geomspace(1e-3 * first, end, _EARLY_TIMES), (breaks[1:] + breaks[:-1]) / 2])
+
+
 def compress(
     field: Pointwise, points: Array, times: Array, accuracy: float, comm: MPI.Comm
 ) -> tuple[Compression, float] | None:
@@ -40,7 +57,9 @@ def compress(
         compression = on_root(comm, lambda sample=sample: _compress(field, sample, times, accuracy))  # type: ignore[misc]
         if compression is None:
             return None
-        error = max(compression.error, _error_on_mesh(field, compression, points, times[:: len(times) // 24], comm))
+        error = max(
+            compression.error, _error_on_mesh(field, compression, points, times[:: len(times) // _CHECKED_TIMES], comm)
+        )
         if error <= 3 * accuracy:
             return compression, error
     return None
@@ -49,8 +68,9 @@ def compress(
 def _sample(points: Array, size: int, comm: MPI.Comm) -> Array:
     """About `size` of the points, chosen by their coordinates so that the partition does not matter."""
     extent = comm.allreduce(abs(points).max(initial=0), MPI.MAX) or 1.0
-    lottery = np.modf(1e4 * (2 + np.sin(np.array([311.7, 743.3, 1277.9]) @ points / extent)))[0]
-    chosen = np.hstack(comm.allgather(points[:, lottery * comm.allreduce(points.shape[1]) < size]))
+    # A hash of the position that is spread evenly over (0, 1); its constants are arbitrary.
+    scrambled = np.modf(1e4 * (2 + np.sin(np.array([311.7, 743.3, 1277.9]) @ points / extent)))[0]
+    chosen = np.hstack(comm.allgather(points[:, scrambled * comm.allreduce(points.shape[1]) < size]))
     return chosen[:, np.lexsort(np.round(chosen / extent, 10))]
 
 
@@ -60,8 +80,8 @@ def _compress(field: Pointwise, points: Array, times: Array, accuracy: float) ->
     # An error counts against all that has entered so far, not against a source that has faded.
     scales = np.maximum.accumulate(np.linalg.norm(values, axis=1)).clip(np.finfo(float).tiny)
     values = values / scales[:, None]
-    training = np.arange(0, len(times), 6)
-    for _ in range(5):
+    training = np.arange(0, len(times), _TRAINING_STRIDE)
+    for _ in range(_ROUNDS):
         shapes, triangle, order = scipy.linalg.qr(values[training].T, mode="economic", pivoting=True)
         rank = max(1, int(np.count_nonzero(abs(np.diag(triangle)) > accuracy / 10)))
         if rank > _MAX_RANK:
@@ -73,7 +93,7 @@ def _compress(field: Pointwise, points: Array, times: Array, accuracy: float) ->
         if errors.max() <= accuracy:
             mixing = np.linalg.pinv(triangle[:rank, :rank], rcond=0) / scales[snapshots, None]
             return Compression(times[snapshots], mixing, points[:, pivots], readout, float(errors.max()))
-        training = np.union1d(training, np.argsort(errors)[-60:])
+        training = np.union1d(training, np.argsort(errors)[-_WORST_TIMES:])
     return None
 
 
@@ -81,7 +101,7 @@ def _error_on_mesh(field: Pointwise, compression: Compression, points: Array, ti
     squares = np.zeros((2, len(times)))
     with shared_errors(comm):
         combination = field.at_times(compression.points, times) @ compression.readout @ compression.mixing.T
-        for part in np.array_split(points, 1 + points.shape[1] // 20_000, axis=1):
+        for part in np.array_split(points, 1 + points.shape[1] // _BATCH, axis=1):
             exact = field.at_times(part, times)
             squares += np.square([exact - combination @ field.at_times(part, compression.times), exact]).sum(axis=2)
     errors, sizes = np.sqrt(allreduce(comm, squares))

@@ -1,163 +1,225 @@
 """Initial data, sources and boundary data as the loads of a system."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError, located
-from fpe_internal.fem import loads
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputError, MeshWarning, located
+from fpe_internal.fem import forms, loads
 from fpe_internal.fem.coefficients import Coefficient, fill
-from fpe_internal.fem.compression import compress
+from fpe_internal.fem.compression import compress, sample_times
+from fpe_internal.fem.linear_solvers import scalar_solver
 from fpe_internal.fem.loads import Load
+from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.system import Lift, MeshSystem, Outlet, Transport
+from fpe_internal.fem.system import Lift, Loads, SampledLoad, Transport
 from fpe_internal.fem.walls import Wall
-from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.problem import Problem
-from fpe_internal.model.solver import Solver
+from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
-from fpe_internal.model.times import Time, positive_times
-from fpe_internal.parallel import anywhere, shared_errors
+from fpe_internal.model.wall_laws import WallLaw
+from fpe_internal.parallel import allreduce, anywhere, shared_errors
 from fpe_internal.semidiscrete.signals import Signal, sign_changes
 from fpe_internal.semidiscrete.system import Forcing
 
 _ORIGIN = np.zeros((3, 1))
 # By dimension. Subdivision isolates a jump on a line entirely, but leaves a layer of rough pieces along a surface.
 _UNRESOLVED = {1: 1e-3, 2: 0.5, 3: 0.5}
+# Switching that is this much stronger than transport would drown its digits in one load, and gets a load of its own.
+_DROWNING = 1e3
+
+
+class Sampling(NamedTuple):
+    """Data must be resolved from the time `first` to `end`, to the relative `accuracy`.
+
+    With `each_step`, a source that algebra cannot split is assembled at each step, and not compressed.
+    """
+
+    first: float
+    end: float
+    accuracy: float
+    each_step: bool = False
 
 
 @dataclass(frozen=True)
 class _Support:
-    """Where data act: how a field there becomes a vector (of integrals, or of nodal values), and sample points."""
+    """Where data act: how a field there becomes a vector at each of some times, and sample points.
+
+    The vector holds integrals against the basis functions if the support `integrates`, and else nodal values.
+    """
 
     key: Hashable
-    load: Callable[[Field, float], Load]
+    loads: Callable[[Field, Array], list[Load]]
     points: Callable[[], Array]
     integrates: bool = True
 
 
-def add_forcings(
-    system: MeshSystem, problem: Problem, conditions: Mapping[str, Boundary], time: Time, solver: Solver
-) -> None:
-    builder = _Builder(system, time, solver)
-    initial = np.zeros((1, len(problem.states), system.space.size))
-    system.forcings.append(Forcing(initial, power=1))
-    for index, state in enumerate(problem.states):
-        builder.add_initial(state, system.transports[index], initial[0, index])
+def assemble_loads(
+    space: Space,
+    states: Sequence[State],
+    memories: Sequence[Memory],
+    transports: Sequence[Transport],
+    generators: Mapping[Operator, Array],
+    walls: Mapping[str, Wall],
+    laws: Sequence[Mapping[str, WallLaw]],
+    sampling: Sampling,
+) -> tuple[Loads, list[Caution]]:
+    """`generators` are those of switching, and `laws` holds each state's law on each of the `walls`."""
+    builder = _Builder(space, len(states), sampling)
+    builder.add_initial(states, transports)
+    for index, state in enumerate(states):
         builder.add_supply(f"states.{state.name}.source", index, state.source, None)
-    for key, condition in conditions.items():
-        for index, data in condition.by_state(problem.states).items():
-            if condition.kind == "inflow":
-                builder.add_supply(f"boundary.{key}.inflow", index, data, system.outlets[key])
-            elif condition.kind == "fixed" and system.outlets[key].wall in system.transports[index].held:
-                builder.add_fixed(f"boundary.{key}.fixed", index, data, system.outlets[key].wall)
+    for key, wall in walls.items():
+        for index, law in ((index, own[key]) for index, own in enumerate(laws) if key in own):
+            builder.add_supply(f"boundary.{key}.inflow", index, law.influx, wall)
+            if law.density is not None:
+                name = f"boundary.{key}.fixed"
+                builder.add_density(name, index, law.density, wall, memories[index], transports[index], generators)
+    return builder.loads(), builder.cautions
 
 
-def integrals(space: Space, data: Data, name: str, cautions: list[str]) -> Array:
+def integrals(space: Space, data: Data, name: str) -> tuple[Array, list[Caution]]:
     """The load vector of steady data."""
-    terms = as_field(data).separated() or []
-    return sum((f.constant or 0.0) * _vector(space, _in_cells(space), shape, name, cautions) for f, shape in terms)  # type: ignore[return-value]
+    total, cautions = np.zeros(space.size), []
+    for factor, shape in as_field(data).separated() or []:
+        vector, own = _vector(space, _integrated(space, None), shape, name)
+        total += (factor.constant or 0.0) * vector
+        cautions += own
+    return total, cautions
 
 
-def _in_cells(space: Space) -> _Support:
-    return _Support("cells", lambda field, t: loads.load(space, field, t=t), lambda: loads.sample_points(space))
+def _integrated(space: Space, wall: Wall | None) -> _Support:
+    """Over the cells, or over a wall."""
+    facets = wall.facets if wall else None
+    return _Support(
+        wall or "cells",
+        lambda field, times: loads.loads_at(space, field, times, facets),
+        lambda: loads.sample_points(space, facets),
+    )
 
 
-def _vector(space: Space, support: _Support, shape: Field, name: str, cautions: list[str]) -> Array:
+def _on_dirichlet_wall(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
+    def points() -> Array:
+        return space.coordinates[: space.size][wall.dofs].T
+
+    def nodal(field: Field, t: float) -> Load:
+        values = np.zeros(space.size)
+        if isinstance(field, Symbolic):
+            fill(space, function := fem.Function(space.functions), field)
+            values[wall.dofs] = function.x.array[: space.size][wall.dofs]
+        else:
+            x = points()
+            with shared_errors(space.comm):
+                values[wall.dofs] = field(x, t)
+                loads.require_finite(values[wall.dofs], x, space.mesh.geometry.dim)
+        meeting = np.sum([other.dofs for other in dirichlet], axis=0)  # where walls meet, their values' mean
+        return Load(values / meeting.clip(1))
+
+    return _Support((wall, dirichlet), lambda field, times: [nodal(field, t) for t in times], points, integrates=False)
+
+
+def _vector(space: Space, support: _Support, shape: Field, name: str) -> tuple[Array, list[Caution]]:
     with located(name):
-        load = space.kept(("load", support.key), shape, lambda: support.load(shape, 0.0))
+        load = space.kept(("load", support.key), shape, lambda: support.loads(shape, np.zeros(1))[0])
     if support.integrates and not anywhere(space.comm, load.vector.any()):
-        cautions.append(f"{name} has a term that is 0 wherever it was sampled: outside the mesh, or too small for it")
+        text = f"{name} has a term that is 0 wherever it was sampled: outside the mesh, or too small for it"
     elif load.unresolved > _UNRESOLVED[space.mesh.topology.dim]:
-        cautions.append(f"{name} is singular or too fine for the mesh, so its integral is inexact; refine the mesh")
-    return load.vector
+        text = f"{name} is singular or too fine for the mesh, so its integral is inexact; refine the mesh"
+    else:
+        return load.vector, []
+    return load.vector, [Caution(text, MeshWarning)]
 
 
 class _Builder:
-    def __init__(self, system: MeshSystem, time: Time, solver: Solver) -> None:
-        self._system, self._space, self._solver = system, system.space, solver
-        self._end = time.horizon
-        self._first = min(float(positive_times(time)[0]), self._end / (solver.steps or 1))
+    """Collects the parts of Loads."""
 
-    def add_initial(self, state: State, transport: Transport, target: Array) -> None:
-        name = f"states.{state.name}.initial"
-        if isinstance(state.initial, PointMass):
-            with located(name):
-                target[:] = state.initial.mass * point_vector(self._space, state.initial.point)
-        elif is_zero(state.initial):
-            return
-        elif state.projection == "ritz":
-            with located(name):
-                target[:] = self._space.mass(self._ritz(as_field(state.initial), transport))
-        else:
-            target[:] = integrals(self._space, state.initial, name, self._system.cautions)
+    def __init__(self, space: Space, state_count: int, sampling: Sampling) -> None:
+        self._space, self._state_count, self._sampling = space, state_count, sampling
+        self._forcings: list[Forcing] = []
+        self._lifts: list[Lift] = []
+        self._inflows: list[tuple[Wall, slice]] = []
+        self._sampled: list[SampledLoad] = []
+        self._jumps: list[list[float]] = []
+        self._error = 0.0
+        self.cautions: list[Caution] = []
 
-    def add_supply(self, name: str, state: int, data: Data, outlet: Outlet | None) -> None:
-        """A source, or with an `outlet` an inflow."""
-        space, support = self._space, _in_cells(self._space)
-        if outlet:
-            facets = outlet.wall.facets
-            support = _Support(
-                outlet.wall,
-                lambda field, t: loads.load(space, field, t=t, facets=facets),
-                lambda: loads.sample_points(space, facets),
-            )
+    def loads(self) -> Loads:
+        return Loads(*map(tuple, (self._forcings, self._lifts, self._inflows, self._sampled, self._jumps)), self._error)  # type: ignore[arg-type,call-arg]
+
+    def add_initial(self, states: Sequence[State], transports: Sequence[Transport]) -> None:
+        vectors = [self._initial(state, transport) for state, transport in zip(states, transports, strict=True)]
+        self._add(Forcing(np.array([vectors]), differentiated=True))
+
+    def add_supply(self, name: str, state: int, data: Data, wall: Wall | None) -> None:
+        """A source, or with a `wall` an inflow."""
+        support = _integrated(self._space, wall)
         terms = self._terms(name, data, support)
         for vectors, signal in terms or ():
-            span = self._add(self._on_state(state, vectors), 0.0, signal)
-            if outlet:
-                outlet.inflows.append(span)
+            place = self._add(Forcing(self._on_state(state, vectors), signal))
+            if wall:
+                self._inflows.append((wall, place))
         if terms is None:
 
             def vector_at(t: float) -> Array:
                 with located(name):
-                    return support.load(as_field(data), t).vector
+                    return support.loads(as_field(data), np.array([t]))[0].vector
 
-            self._system.sampled.append((state, vector_at))
-            if outlet:
-                outlet.sampled_inflows.append(vector_at)
+            self._sampled.append(SampledLoad(state, vector_at, wall))
 
-    def add_fixed(self, name: str, state: int, data: Data, wall: Wall) -> None:
-        space, system = self._space, self._system
-        held = system.transports[state].held
-        sharing = np.sum([other.dofs for other in held], axis=0)[wall.dofs]  # where walls meet, their values' mean
-
-        def nodal(field: Field, t: float) -> Load:
-            values, x = np.zeros(space.size), space.coordinates[: space.size][wall.dofs].T
-            if isinstance(field, Symbolic):
-                fill(space, function := fem.Function(space.functions), field)
-                values[wall.dofs] = function.x.array[: space.size][wall.dofs] / sharing
-                return Load(values)
-            with shared_errors(space.comm):
-                values[wall.dofs] = field(x, t) / sharing
-                loads.require_finite(values[wall.dofs], x, space.mesh.geometry.dim)
-            return Load(values)
-
-        support = _Support((wall, held), nodal, lambda: space.coordinates[: space.size][wall.dofs].T, False)
-        terms = self._terms(name, data, support)
+    def add_density(
+        self,
+        name: str,
+        state: int,
+        data: Data,
+        wall: Wall,
+        memory: Memory,
+        transport: Transport,
+        generators: Mapping[Operator, Array],
+    ) -> None:
+        """G = unknowns + lift, so that B d(lift)/dt and L U(lift) move to the right side."""
+        terms = self._terms(name, data, _on_dirichlet_wall(self._space, wall, transport.dirichlet))
         if terms is None:
             raise InputError(f"{name}: its shape changes too freely in time (does a jump move?); smooth it")
         for vectors, signal in terms:
-            self._add(self._on_state(state, -space.mass(vectors)), 1.0, signal)
-            pushed = sum(c[:, state, None] * operator(vectors)[:, None] for operator, c in system.couplings.items())
-            system.lifts.append(
-                Lift(state, vectors, signal, self._add(np.negative(pushed), 1 - system.orders[state], signal))
-            )
+            self._add(Forcing(self._on_state(state, -self._space.mass(vectors)), signal, differentiated=True))
+            moved = self._on_state(state, -transport.scale * transport(vectors))
+            switched = sum(q[:, state, None] * operator(vectors)[:, None] for operator, q in generators.items())
+            sizes = [abs(np.asarray(part)).max(initial=0) for part in (moved, switched)]
+            moving, switching = allreduce(self._space.comm, sizes, MPI.MAX)
+            parts = [moved, switched] if switching > _DROWNING * moving else [moved + switched]
+            places = [self._add(Forcing(np.asarray(part), signal, memory=memory)) for part in parts]
+            self._lifts.append(Lift(state, vectors, signal, *places))
 
-    def _add(self, vectors: Array, power: float, signal: Signal | None) -> slice:
-        start = sum(len(forcing.vectors) for forcing in self._system.forcings)
-        self._system.forcings.append(Forcing(vectors, power, signal))
-        return slice(start, start + len(vectors))
+    def _initial(self, state: State, transport: Transport) -> Array:
+        space, name = self._space, f"states.{state.name}.initial"
+        if isinstance(state.initial, PointMass):
+            with located(name):
+                return state.initial.mass * point_vector(space, state.initial.point)
+        if is_zero(state.initial):
+            return np.zeros(space.size)
+        if state.projection == "ritz":
+            with located(name):
+                return space.mass(_ritz_projection(space, as_field(state.initial), transport))
+        vector, cautions = integrals(space, state.initial, name)
+        self.cautions += cautions
+        return vector
+
+    def _add(self, forcing: Forcing) -> slice:
+        start = sum(len(earlier.vectors) for earlier in self._forcings)
+        self._forcings.append(forcing)
+        return slice(start, start + len(forcing.vectors))
 
     def _on_state(self, state: int, vectors: Array) -> Array:
-        placed = np.zeros((len(vectors), len(self._system.orders), self._space.size))
+        placed = np.zeros((len(vectors), self._state_count, self._space.size))
         placed[:, state] = vectors
         return placed
 
@@ -166,35 +228,40 @@ class _Builder:
         field = as_field(data)
         separated = [] if is_zero(data) else field.separated()
         if "t" in field.variables and not isinstance(field, Symbolic):
-            self._system.jumps.append(self._jumps(field))
+            self._jumps.append(self._jump_times(field))
         if separated is None:
             assert not isinstance(field, Symbolic)
-            if support.integrates and self._solver.reduction == "none" and self._solver.bdf_order == 1:
+            if support.integrates and self._sampling.each_step:
                 return None
-            key = ("compressed", support.key, self._first, self._end, self._solver.tolerance)
             with located(name):
+                key = "compressed", support.key, self._sampling
                 found = self._space.kept(key, field, lambda: self._compressed(name, field, support))
-            self._system.data_error += found[2] if found else 0.0
-            return found and [found[:2]]
+            if found is None:
+                return None
+            self._error += found[2]
+            return [found[:2]]
         terms: list[tuple[Array, Signal | None]] = []
         for factor, shape in separated:
-            vector = _vector(self._space, support, shape, name, self._system.cautions)[None]
+            vector, cautions = _vector(self._space, support, shape, name)
+            self.cautions += cautions
             if factor.constant is None:
-                terms.append((vector, self._signal(name, factor)))
+                terms.append((vector[None], self._signal(name, factor)))
             else:
-                terms.append((factor.constant * vector, None))
+                terms.append((factor.constant * vector[None], None))
         return terms
 
     def _signal(self, name: str, factor: Formula) -> Signal:
-        return self._space.kept(
-            ("signal", self._first, self._end),
-            factor,
-            lambda: Signal(lambda t: factor.at_times(_ORIGIN, t), self._first, self._end, self._jumps(factor), name),
-        )
+        first, end = self._sampling[:2]
 
-    def _jumps(self, field: Pointwise) -> list[float]:
+        def signal() -> Signal:
+            return Signal(lambda t: factor.at_times(_ORIGIN, t), first, end, self._jump_times(factor), name)
+
+        return self._space.kept(("signal", first, end), factor, signal)
+
+    def _jump_times(self, field: Pointwise) -> list[float]:
+        span = self._sampling[:2]
+
         def roots(switch: Formula) -> list[float]:
-            span = self._first, self._end
             return self._space.kept(
                 ("roots", span), switch, lambda: sign_changes(lambda t: switch.at_times(_ORIGIN, t)[:, 0], *span)
             )
@@ -202,24 +269,25 @@ class _Builder:
         return [t for switch in field.switches() for t in roots(switch)]
 
     def _compressed(self, name: str, field: Pointwise, support: _Support) -> tuple[Array, Signal, float] | None:
-        jumps = self._jumps(field)
-        breaks = np.unique([0, *jumps, self._end])
-        irregular = np.arange(1, 1200) * (np.sqrt(5) - 1) / 2 % 1  # so that no period hides between samples
-        early = np.geomspace(1e-3 * self._first, self._end, 600)
-        times = np.unique(np.r_[irregular * self._end, early, (breaks[1:] + breaks[:-1]) / 2])
-        found = compress(field, support.points(), times, max(1e-12, self._solver.tolerance / 10), self._space.comm)
+        (first, end, accuracy, _), jumps = self._sampling, self._jump_times(field)
+        found = compress(field, support.points(), sample_times(first, end, jumps), accuracy, self._space.comm)
         if found is None:
             return None
         parts, error = found
-        vectors = parts.mixing.T @ np.array([support.load(field, t).vector for t in parts.times])
-        signal = Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, self._first, self._end, jumps, name)
-        return vectors, signal, error
+        vectors = parts.mixing.T @ np.array([load.vector for load in support.loads(field, parts.times)])
+        return (
+            vectors,
+            Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, first, end, jumps, name),
+            error,
+        )
 
-    def _ritz(self, field: Field, transport: Transport) -> Array:
-        """Projection in the energy of the Laplacian; with no held wall, the mean decides the constant."""
-        space = self._space
-        fill(space, smooth := fem.Function(fem.functionspace(space.mesh, ("Lagrange", space.degree + 2))), field)
-        laplacian = Transport(((Coefficient(space, 1.0).diffusion(), 1.0),), transport.held)
-        shift = 0.0 if transport.held else space.diameter**-2
-        form = ufl.inner(ufl.grad(smooth), ufl.grad(space.test)) + fem.Constant(space.mesh, shift) * smooth * space.test
-        return self._system.scalar_solver(laplacian, shift, 1)(space.vector(form * ufl.dx))
+
+def _ritz_projection(space: Space, field: Field, transport: Transport) -> Array:
+    """Projection in the energy of the Laplacian; with no Dirichlet wall, the mean decides the constant."""
+    fill(space, smooth := fem.Function(fem.functionspace(space.mesh, ("Lagrange", space.degree + 2))), field)
+    laplacian = Transport(((Coefficient(space, 1.0).diffusion(), 1.0),), transport.dirichlet)
+    shift = 0.0 if transport.dirichlet else space.diameter**-2
+    form = forms.diffusion(1, smooth, space.test, space.dx)
+    form += forms.storage(fem.Constant(space.mesh, shift) * smooth, space.test, space.dx)
+    solver = space.cache.get(("ritz", laplacian), lambda: scalar_solver(space, laplacian, shift, 1, {}), lifetime=0)
+    return solver(space.vector(form))

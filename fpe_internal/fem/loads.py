@@ -14,16 +14,23 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.fem import forms
 from fpe_internal.fem.pieces import Pieces, children, gauss_rule
 from fpe_internal.fem.space import Space
 from fpe_internal.model.fields import Field, Pointwise, Symbolic
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
+# A coarser mesh is cut into at least this many pieces, so that narrow data are seen at all.
 _LEAST_PIECES = 4096
+# By dimension: the pieces of one level, and the levels, that a jump may cost.
 _MOST_PIECES = {0: 0, 1: 20_000, 2: 60_000, 3: 400_000}
 _MOST_LEVELS = {0: 0, 1: 32, 2: 12, 3: 8}
+# A piece is cut again if a polynomial misses the data there by this share of their size.
 _ROUGH = 1e-4
-_BATCH = 8000
+# Pieces whose quadrature points fit the processor's cache.
+_BATCH = 4000
+# UFL's composite rule has at most this many points in a cell, and in the whole mesh.
+_MOST_CELL_POINTS, _MOST_MESH_POINTS = 4000, 3e7
 
 
 @dataclass(frozen=True)
@@ -34,22 +41,51 @@ class Load:
     unresolved: float = 0.0
 
 
-def load(space: Space, field: Field, *, t: float = 0.0, facets: Array | None = None) -> Load:
-    """The integrals of `field` times each basis function, over all cells or over `facets`."""
+def loads_at(space: Space, field: Field, times: Array, facets: Array | None = None) -> list[Load]:
+    """The integrals of `field` times each basis function, over all cells or over `facets`, at each time."""
+    if len(times) == 1 or facets is not None or isinstance(field, Symbolic) or space.global_cell_count < _LEAST_PIECES:
+        return [_load(space, field, t, facets) for t in times]
+    # Mapping the quadrature points costs more than the data do, so all times share that. Rough cells follow singly.
+    pieces = Pieces.of_cells(space, np.arange(space.cell_count))
+    smooth, is_rough = np.zeros((len(times), space.ghosted_size)), np.zeros((len(times), len(pieces)), bool)
+    scales = [_largest_nodal_value(space, field, t)[1] for t in times]
+    with shared_errors(space.comm):
+        for part in _batches(len(pieces)):
+            rule, dofs = _Rule(space, pieces[part]), space.cell_dofs[part].ravel()
+            for vector, rough, t, scale in zip(smooth, is_rough, times, scales, strict=True):
+                integrals, rough[part] = rule.integrals(field, t, scale)
+                integrals[rough[part]] = 0
+                np.add.at(vector, dofs, integrals.ravel())
+    return [
+        Load(space.summed(vector) + _adaptive(space, field, t, pieces[rough], space.cell_count, scale).vector)
+        for vector, rough, t, scale in zip(smooth, is_rough, times, scales, strict=True)
+    ]
+
+
+def _largest_nodal_value(space: Space, field: Pointwise, t: float) -> tuple[Array, float]:
+    """The values at the mesh's nodes, and the largest finite magnitude among them."""
+    with shared_errors(space.comm):
+        nodal = field(space.mesh.geometry.x.T, t)
+    return nodal, space.comm.allreduce(abs(nodal).max(initial=0, where=np.isfinite(nodal)), MPI.MAX)
+
+
+def _batches(count: int) -> list[slice]:
+    return [slice(start, start + _BATCH) for start in range(0, count, _BATCH)]
+
+
+def _load(space: Space, field: Field, t: float, facets: Array | None) -> Load:
     if isinstance(field, Symbolic):
         return Load(_symbolic(space, field.expression, facets))
     if facets is not None:
         return _adaptive(space, field, t, Pieces.of_facets(space, facets), len(facets), 0.0)
     if field.constant is not None:
         return Load(field.constant * space.weights)
-    with shared_errors(space.comm):
-        nodal = field(space.mesh.geometry.x.T, t)
+    nodal, scale = _largest_nodal_value(space, field, t)
     flat = _flat_cells(space, nodal)
-    scale = space.comm.allreduce(abs(nodal).max(initial=0, where=np.isfinite(nodal)), MPI.MAX)
     rest = _adaptive(space, field, t, Pieces.of_cells(space, np.flatnonzero(~flat)), space.cell_count, scale)
     if not anywhere(space.comm, flat.any()):
         return rest
-    level, form = space.store.get("cellwise", lambda: _cellwise_form(space), lifetime=1)
+    level, form = space.cache.get("cellwise", lambda: _cellwise_form(space), lifetime=1)
     level.x.array[level.function_space.dofmap.list[: space.cell_count, 0]] = np.where(
         flat, nodal[space.cell_nodes[:, 0]], 0
     )
@@ -69,7 +105,7 @@ def sample_points(space: Space, facets: Array | None = None) -> Array:
     pieces = Pieces.of_cells(space, np.arange(space.cell_count)) if facets is None else Pieces.of_facets(space, facets)
     pieces = _at_least_fine(space, pieces, len(pieces))
     point = gauss_rule(pieces.shape, 4)[0][:1]
-    parts = (pieces[start : start + _BATCH].mapped(space, point)[0][..., 0] for start in range(0, len(pieces), _BATCH))
+    parts = (pieces[part].mapped(space, point)[0][..., 0] for part in _batches(len(pieces)))
     return np.hstack([np.empty((3, 0)), *parts])
 
 
@@ -96,7 +132,7 @@ def require_finite_on_all_ranks(space: Space, values: Array) -> None:
 
 def _cellwise_form(space: Space) -> tuple[Any, Any]:
     level = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
-    return level, level * space.test * ufl.dx
+    return level, forms.source(level, space.test, space.dx)
 
 
 def _flat_cells(space: Space, nodal: Array) -> Array:
@@ -127,8 +163,8 @@ def _adaptive(space: Space, field: Pointwise, t: float, pieces: Pieces, local_co
     for _ in range(_MOST_LEVELS[pieces.dimension] + 1):
         rough, is_rough = np.zeros(space.ghosted_size), np.zeros(len(pieces), bool)
         with shared_errors(space.comm):
-            for part in (slice(start, start + _BATCH) for start in range(0, len(pieces), _BATCH)):
-                integrals, is_rough[part] = _integrate(space, field, t, pieces[part], scale)
+            for part in _batches(len(pieces)):
+                integrals, is_rough[part] = _Rule(space, pieces[part]).integrals(field, t, scale)
                 dofs = space.cell_dofs[pieces.cells[part]]
                 for target, chosen in ((smooth, ~is_rough[part]), (rough, is_rough[part])):
                     np.add.at(target, dofs[chosen].ravel(), integrals[chosen].ravel())
@@ -139,18 +175,27 @@ def _adaptive(space: Space, field: Pointwise, t: float, pieces: Pieces, local_co
     return Load(space.summed(smooth + rough), left / (total or 1))
 
 
-def _integrate(space: Space, field: Pointwise, t: float, pieces: Pieces, scale: float) -> tuple[Array, Array]:
-    """The integrals against each local basis function, and whether each piece is too rough to trust them."""
-    points, weights, misfit = _probing_rule(pieces.shape, space.degree)
-    x, measure = pieces.mapped(space, points)
-    values, inner = field(x.reshape(3, -1), t).reshape(x.shape[1:]), slice(len(weights))
-    require_finite(values[:, inner], x[..., inner], space.mesh.geometry.dim)
-    weighted = values[:, inner] * weights * measure[:, inner]
-    basis = pieces.tabulate(space.functions.element.basix_element, points[inner])[0]
-    integrals = weighted @ basis[0] if len(basis) == 1 else np.einsum("pq,pqn->pn", weighted, basis)
-    with np.errstate(invalid="ignore"):
-        limit = _ROUGH * (scale or abs(values[:, inner]).max(axis=1))
-        return integrals, ~(abs(misfit @ values.T).max(axis=0) <= limit)
+class _Rule:
+    """A quadrature rule on some pieces, which also tells where it cannot be trusted."""
+
+    def __init__(self, space: Space, pieces: Pieces) -> None:
+        points, weights, self._misfit = _probing_rule(pieces.shape, space.degree)
+        self._gauss, self._dimension = slice(len(weights)), space.mesh.geometry.dim
+        x, measure = pieces.mapped(space, points)
+        # Points come first, so that reductions over them run along whole rows.
+        self._x = np.ascontiguousarray(x.swapaxes(1, 2))
+        self._weights = np.ascontiguousarray((weights * measure[:, self._gauss]).T)
+        self._basis = pieces.tabulate(space.functions.element.basix_element, points[self._gauss])[0]
+
+    def integrals(self, field: Pointwise, t: float, scale: float) -> tuple[Array, Array]:
+        """[piece, basis function], and whether each piece is too rough for data of the size `scale`."""
+        values = field(self._x.reshape(3, -1), t).reshape(self._x.shape[1:])
+        require_finite(values[self._gauss], self._x[:, self._gauss], self._dimension)
+        weighted = (values[self._gauss] * self._weights).T
+        integrals = weighted @ self._basis[0] if len(self._basis) == 1 else (weighted[:, None] @ self._basis)[:, 0]
+        with np.errstate(invalid="ignore"):
+            limit = _ROUGH * (scale or abs(values[self._gauss]).max(axis=0))
+            return integrals, ~(abs(self._misfit @ values).max(axis=0) <= limit)
 
 
 @cache
@@ -169,16 +214,16 @@ def _probing_rule(shape: basix.CellType, degree: int) -> tuple[Array, Array, Arr
 def _symbolic(space: Space, expression: Any, facets: Array | None) -> Array:
     """UFL cannot adapt, so an expression that may jump gets a fine composite rule on every cell."""
     space.require_own(expression)
-    measure = ufl.dx(domain=space.mesh) if facets is None else facet_measure(space, facets)
+    measure = space.dx if facets is None else facet_measure(space, facets)
     if facets is None and ufl.algorithms.analysis.has_type(expression, ufl.classes.Conditional):
         points, weights = gauss_rule(space.mesh.basix_cell(), 2 * space.degree)
         origins, axes = children(space.mesh.basix_cell())
-        affordable = min(4000, 3e7 / space.global_cell_count) / len(weights)
+        affordable = min(_MOST_CELL_POINTS, _MOST_MESH_POINTS / space.global_cell_count) / len(weights)
         for _ in range(int(math.log(max(1, affordable), len(origins)))):
             points = (origins[:, None] + points @ axes).reshape(-1, points.shape[1])
             weights = np.tile(weights, len(origins)) / len(origins)
         rule = {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
         measure = measure(metadata=rule)
-    vector = space.vector(expression * space.test * measure)
+    vector = space.vector(forms.source(expression, space.test, measure))
     require_finite_on_all_ranks(space, vector)
     return vector

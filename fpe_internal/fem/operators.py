@@ -14,6 +14,9 @@ from petsc4py import PETSc
 
 from fpe_internal.arrays import Array
 
+# An entry under this share of its row's diagonal is rounding.
+_VANISHING = 1e-12
+
 
 class Operator:
     """A distributed matrix. It is `conservative` if its columns sum to zero: it moves mass and makes none."""
@@ -69,12 +72,18 @@ def combination(terms: Mapping[Operator, float]) -> Any:
     return matrix
 
 
-def sparse_twin(terms: Mapping[Operator, float], diagonal: Array, comm: MPI.Comm) -> Any:
-    """The sum of `terms` without the entries that vanish but for rounding, plus `diagonal`."""
+def without_rounding(terms: Mapping[Operator, float]) -> Any:
+    """This rank's rows of the sum of `terms`, without the entries that vanish but for rounding, as on a grid."""
     rows = functools.reduce(add, (weight * operator.local_rows() for operator, weight in terms.items()))
     largest = abs(np.sum([weight * operator.diagonal for operator, weight in terms.items()], axis=0))
-    rows.data[abs(rows.data) < 1e-12 * np.repeat(largest, np.diff(rows.indptr))] = 0
-    start = next(iter(terms)).matrix.owner_range[0]
+    rows.data[abs(rows.data) < _VANISHING * np.repeat(largest, np.diff(rows.indptr))] = 0
+    rows.eliminate_zeros()
+    return rows
+
+
+def with_lumped_mass(terms: Mapping[Operator, float], diagonal: Array, comm: MPI.Comm) -> Any:
+    """A new PETSc matrix: the sum of `terms`, plus `diagonal`."""
+    rows, start = without_rounding(terms), next(iter(terms)).matrix.owner_range[0]
     return from_rows(rows + scipy.sparse.diags_array(diagonal, offsets=start, shape=rows.shape, format="csr"), comm)
 
 

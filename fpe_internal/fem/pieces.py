@@ -77,13 +77,14 @@ class Pieces:
         nodes = space.mesh.geometry.x[space.cell_nodes[self.cells]].transpose(2, 0, 1).copy()
         affine = space.geometry_element.dim == space.mesh.topology.dim + 1
         slopes = self.tabulate(space.geometry_element, points[:1] if affine else points, 1)[1:]
-        tangents = [
-            _combined(table, nodes - nodes[..., :1]) for table in np.einsum("pdr,rpqn->dpqn", self.axes, slopes)
-        ]
+        # The chain rule: the slope along a piece's axis d is sum_r axes[d, r] x the slope along the cell's axis r.
+        along_axes = np.einsum("pdr,rpqn->dpqn", self.axes, slopes)
+        tangents = [_combined(table, nodes - nodes[..., :1]) for table in along_axes]
         return _combined(self.tabulate(space.geometry_element, points)[0], nodes), _measure(tangents)
 
 
 def _combined(table: Array, nodes: Array) -> Array:
+    """sum_n table[piece, point, n] nodes[coordinate, piece, n], as [coordinate, piece, point]."""
     return nodes @ table[0].T if len(table) == 1 else np.einsum("pqn,cpn->cpq", table, nodes)
 
 

@@ -12,6 +12,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem.space import Space
 
+# A point may lie outside a cell by this much, in reference coordinates, and still be in it.
 _OUTSIDE = 1e-8
 # A point on a curved surface lies off its flat facets by up to a fraction of their size.
 _OFF_SURFACE = 0.25
@@ -28,7 +29,7 @@ def spacing_at(space: Space, point: Sequence[float]) -> float:
 
 
 def _located(space: Space, point: Sequence[float]) -> tuple[Array, float]:
-    return space.store.get(("point", tuple(point)), lambda: _vector_and_size(space, np.array(point, float)))
+    return space.cache.get(("point", tuple(point)), lambda: _vector_and_size(space, np.array(point, float)))
 
 
 def _vector_and_size(space: Space, point: Array) -> tuple[Array, float]:
@@ -48,7 +49,7 @@ def _vector_and_size(space: Space, point: Array) -> tuple[Array, float]:
 
 def _sizes(space: Space) -> Array:
     cells = np.arange(space.cell_count, dtype=np.int32)
-    return space.store.get("sizes", lambda: space.mesh.h(space.mesh.topology.dim, cells))
+    return space.cache.get("sizes", lambda: space.mesh.h(space.mesh.topology.dim, cells))
 
 
 def _placements(space: Space, point: Array) -> list[tuple[float, int, Array]]:

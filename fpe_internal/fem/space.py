@@ -16,11 +16,12 @@ from dolfinx.fem.petsc import assemble_matrix
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
-from fpe_internal.fem.cache import Store
+from fpe_internal.fem import forms
+from fpe_internal.fem.cache import LIFETIME, Cache
 from fpe_internal.fem.compilation import compiled
 from fpe_internal.fem.operators import Operator
 from fpe_internal.model.domain import Domain
-from fpe_internal.model.fields import Field
+from fpe_internal.model.fields import Field, Symbolic
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, anywhere
 
@@ -38,8 +39,8 @@ class Space:
         self.cell_nodes = self.mesh.geometry.dofmaps[0][: self.cell_count]
         self.cell_dofs = self.functions.dofmap.list[: self.cell_count]
         self.trial, self.test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        self.store, self.factorisations = Store(), Store()  # the latter ages only with problems that are solved
-        self.solves = self.iterations = 0
+        self.dx = ufl.dx(domain=self.mesh)
+        self.cache, self.factorisations = Cache(), Cache()  # the latter ages only with problems that are solved
         self._checksum = zlib.crc32(self.mesh.geometry.x)
         self._ghosted = la.vector(layout)
         self.ghosted_size = len(self._ghosted.array)
@@ -47,11 +48,11 @@ class Space:
     @property
     def mass(self) -> Operator:
         def assembled() -> Operator:
-            matrix = assemble_matrix(compiled(self.trial * self.test * ufl.dx, self.comm))
+            matrix = assemble_matrix(compiled(forms.storage(self.trial, self.test, self.dx), self.comm))
             matrix.assemble()
             return Operator(matrix, symmetric=True)
 
-        return self.store.get("mass", assembled, lifetime=math.inf)
+        return self.cache.get("mass", assembled, lifetime=math.inf)
 
     @cached_property
     def weights(self) -> Array:
@@ -83,12 +84,11 @@ class Space:
         variant = basix.LagrangeVariant(int(coordinate_map.variant))
         return basix.create_element(basix.ElementFamily.P, self.mesh.basix_cell(), coordinate_map.degree, variant)
 
-    def kept[T](self, key: Hashable, field: Field, make: Callable[[], T]) -> T:
+    def kept[T](self, key: Hashable, field: Field, make: Callable[[], T], lifetime: float = LIFETIME) -> T:
         """What `make` computes from `field`. Only a formula is sure to mean the same in the next problem."""
-        identity = getattr(field, "expression", None)
         if isinstance(field, Formula):
-            return self.store.get((key, field), make)
-        return self.store.get((key, field if identity is None else id(identity)), make, lifetime=0)
+            return self.cache.get((key, field), make, lifetime=lifetime)
+        return self.cache.get((key, id(field.expression) if isinstance(field, Symbolic) else field), make, lifetime=0)
 
     def operator(self, form: Any, *, symmetric: bool = True, conservative: bool = False) -> Operator:
         if form.integrals_by_type("cell"):  # the mass matrix's pattern costs nothing, and makes sums fast
@@ -134,4 +134,4 @@ class Space:
 
     def close(self) -> None:
         self.factorisations.destroy()
-        self.store.destroy()
+        self.cache.destroy()

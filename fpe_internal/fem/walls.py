@@ -1,5 +1,6 @@
 """Which boundary facets each key of the boundary table gets."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,17 +9,20 @@ import basix
 import dolfinx
 import numpy as np
 
-from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError, located, unknown
+from fpe_internal.arrays import EPSILON, Array
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputError, InputWarning, located, unknown
+from fpe_internal.fem.cache import LIFETIME
 from fpe_internal.fem.loads import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import Callback, as_field
-from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import anywhere, shared_errors
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
+# A node lies on a side of the bounding box if it is within this share of the box's width.
+_ON_SIDE = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +41,17 @@ class Wall:
         return space.summed(marks) > 0
 
 
-def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[str]]:
+def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[Caution]]:
     """A wall for each key, "default" too if it gets a facet, and cautions. A facet goes to its smallest group."""
     wheres = {key: None if c.where is None else as_field(c.where) for key, c in conditions.items()}
-    least_lasting = next((where for where in wheres.values() if isinstance(where, Callback)), Formula.of(1))
-    return space.kept(("walls", *wheres.items()), least_lasting, lambda: _assign(space, conditions))
+    # A callable may mean something else in the next problem.
+    lifetime = 0 if any(isinstance(where, Callback) for where in wheres.values()) else LIFETIME
+    return space.cache.get(("walls", *wheres.items()), lambda: _assign(space, conditions), lifetime=lifetime)
 
 
-def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[str]]:
+def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[Caution]]:
     exterior = _Exterior(space)
-    cautions: list[str] = []
+    cautions: list[Caution] = []
     default = next((key for key, c in conditions.items() if key.lower() == "default" and c.where is None), "default")
     chosen = {}
     for key, condition in conditions.items():
@@ -61,11 +66,18 @@ def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str,
             chosen[key] = chosen[key] & ~taken
             if not anywhere(space.comm, chosen[key].any()):
                 raise InputError(f"boundary.{key}: all its facets also belong to {others}; keep only one of them")
-            cautions.append(f"boundary.{key} overlaps {others}; each shared facet goes to the smaller part")
+            text = f"boundary.{key} overlaps {others}; each shared facet goes to the smaller part"
+            cautions.append(Caution(text, InputWarning))
         taken |= chosen[key]
     if default in conditions or anywhere(space.comm, not taken.all()):
         chosen[default] = ~taken
-    return {key: Wall(space, exterior.facets[chosen[key]]) for key in {**conditions, **chosen}}, cautions
+    return {key: _wall(space, key, exterior.facets[chosen[key]]) for key in {**conditions, **chosen}}, cautions
+
+
+def _wall(space: Space, key: str, facets: Array) -> Wall:
+    """The same object for the same facets, so that what was built on it serves while a fit varies its `where`."""
+    digests = space.comm.allgather(hashlib.sha256(facets.tobytes()).digest())
+    return space.cache.get(("wall", key, *digests), lambda: Wall(space, facets))
 
 
 class _Exterior:
@@ -75,13 +87,13 @@ class _Exterior:
         # One bit for each side of the bounding box on which a node lies.
         self._node_sides = np.zeros(len(mesh.geometry.x), np.uint8)
         for axis, ends in enumerate(zip(*space.bounds, strict=True)):
-            slack = 1e-10 * (ends[1] - ends[0]) + 1e-15 * max(map(abs, ends))
+            slack = _ON_SIDE * (ends[1] - ends[0]) + 4 * EPSILON * max(map(abs, ends))
             for side, end in enumerate(ends):
                 self._node_sides[abs(mesh.geometry.x[:, axis] - end) <= slack] |= 1 << (2 * axis + side)
         self.facets = self._on_box() if present_grid(space.domain) else self._by_topology()
         self._nodes = space.cell_nodes[self.facets[:, :1], self._corners[self.facets[:, 1]]]
 
-    def select(self, key: str, condition: Boundary, cautions: list[str]) -> Array:
+    def select(self, key: str, condition: Boundary, cautions: list[Caution]) -> Array:
         space, groups = self._space, self._space.domain.boundaries
         sides = SIDES[: 2 * space.mesh.geometry.dim]
         if condition.where is not None:
@@ -93,7 +105,9 @@ class _Exterior:
         elif key in groups:
             mask = np.isin(self._indices, groups[key])
             if anywhere(space.comm, not np.isin(self._owned(groups[key]), self._indices).all()):
-                cautions.append(f"boundary.{key}: the group's facets inside the mesh are ignored")
+                cautions.append(
+                    Caution(f"boundary.{key}: the group's facets inside the mesh are ignored", InputWarning)
+                )
         elif key.lower() in sides:
             mask = np.bitwise_and.reduce(self._node_sides[self._nodes], axis=1) >> sides.index(key.lower()) & 1 > 0
         else:

@@ -22,8 +22,10 @@ from fpe_internal.io.files import atomic, remove, write_json
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.solving.route import Saved
 
-FORMAT = 1
+# Format 2 says which basis each state has, and of what kind each warning is.
+FORMAT = 2
 FOLDER = "checkpoint"
+# Nodes are the same if they are nearer than this share of the mesh's size.
 _SAME_POINT = 1e-11
 
 

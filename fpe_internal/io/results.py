@@ -18,6 +18,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.cautions import Caution
 from fpe_internal.environment import versions
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
 from fpe_internal.fem.space import Space
@@ -25,19 +26,19 @@ from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time
 from fpe_internal.io.files import claim, remove, write_csv, write_json
 from fpe_internal.io.saving import Schedule
-from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
-from fpe_internal.solving.budget import require_room
+from fpe_internal.solving.recorder import Nodal, Recorder
 from fpe_internal.solving.route import Saved
 from fpe_internal.solving.solution import Solution
-from fpe_internal.solving.workspace import Nodal, Recorder, Workspace
+from fpe_internal.solving.workspace import Workspace
 
 FORMAT = 1
 SUMMARY, OBSERVABLES = "summary.json", "observables.csv"
 _NAMES = (SUMMARY, OBSERVABLES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
 _OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
-_PROMPT_OUTPUTS = 200
+# The table is rewritten after each of the first outputs, and then every few seconds.
+_PROMPT_OUTPUTS, _FLUSH_SECONDS = 200, 5
 
 
 def run_case(
@@ -52,13 +53,11 @@ def run_case(
     with progress.phase("mesh"), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", AccuracyWarning)
         problem = case.problem()
-    with located(str(case.path)):
-        require_room(problem, case.solver)
     header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
     writer = _Writer(case, directory, header, resumed=status == "running")
-    with closing(Workspace(problem)) as workspace, located(str(case.path)):
+    with closing(Workspace()) as workspace, located(str(case.path)):
         solution = workspace.solve(problem, times, case.solver, progress, writer)
-    of_mesh = [str(warning.message) for warning in raised if issubclass(warning.category, AccuracyWarning)]
+    of_mesh = [Caution(str(own.message), own.category) for own in raised if issubclass(own.category, AccuracyWarning)]
     solution = dataclasses.replace(solution, warnings=(*of_mesh, *solution.warnings))
 
     def finish() -> None:
@@ -140,9 +139,9 @@ class _Writer(Recorder):
         self._lock: int | None = None
 
     @contextmanager
-    def recording(self, space: Space, problem: Problem, columns: Sequence[str]) -> Iterator[None]:
+    def recording(self, space: Space, states: Sequence[str], columns: Sequence[str]) -> Iterator[None]:
         self._space, self._columns = space, columns
-        self._writer = vtk.FieldWriter(self._directory, space, problem.names) if self._output.fields else None
+        self._writer = vtk.FieldWriter(self._directory, space, states) if self._output.fields else None
         if self._resumed:
             on_root(space.comm, self._take_lock)
         saved = checkpoints.load(self._directory, space) if self._resumed else None
@@ -168,7 +167,7 @@ class _Writer(Recorder):
         self.rows.append(row)
         with shared_errors(self._space.comm):
             if self._space.comm.rank == 0 and (
-                len(self.rows) < _PROMPT_OUTPUTS or time.monotonic() > self._flushed + 5
+                len(self.rows) < _PROMPT_OUTPUTS or time.monotonic() > self._flushed + _FLUSH_SECONDS
             ):
                 self._flush()
 

@@ -7,9 +7,10 @@ from fpe_internal.errors import InputError, unknown
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 from fpe_internal.model.state import State
+from fpe_internal.model.wall_laws import WALL_KINDS
 
-_WITHOUT_VALUE = ("absorbing", "reflecting", "outflow")
-_WITH_VALUE = ("robin", "fixed", "inflow")
+_WITHOUT_VALUE = tuple(name for name, kind in WALL_KINDS.items() if kind.value is None)
+_WITH_VALUE = tuple(name for name, kind in WALL_KINDS.items() if kind.value is not None)
 
 # A Boundary, or one of the forms in which a case file gives it.
 type Condition = Boundary | str | Mapping[str, Data | Mapping[str, Data]]
@@ -52,9 +53,9 @@ class Boundary:
             raise InputError(f"{self.kind} needs a value, as in {{ {self.kind} = {{ STATE = 1.0 }} }}")
         if self.kind in _WITHOUT_VALUE and self.value is not None:
             raise InputError(f'{self.kind} takes no value; write "{self.kind}"')
-        robin = self.kind == "robin"
+        is_rate = WALL_KINDS[self.kind].value == "rate"
         for data in self.data():
-            fields.checked(data, self.kind, steady=robin, nonnegative=robin)
+            fields.checked(data, self.kind, steady=is_rate, nonnegative=is_rate)
         if self.where is not None and isinstance(fields.checked(self.where, "where", steady=True), fields.Symbolic):
             raise InputError("where must be a formula or a callable")
 
@@ -142,7 +143,7 @@ class Boundary:
         if self.kind == "reflecting":
             return {}
         if not isinstance(self.value, Mapping):
-            if self.kind in ("fixed", "inflow") and len(mobile) != 1:
+            if WALL_KINDS[self.kind].value == "supply" and len(mobile) != 1:
                 raise InputError(f"say which state it is for, as in {{ {self.kind} = {{ {states[0].name} = 1.0 }} }}")
             return dict.fromkeys(mobile.values(), 0.0 if self.value is None else self.value)
         for name in self.value:

@@ -16,6 +16,7 @@ from fpe_internal.model.fields import Data
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.switching import Switching, Transition
+from fpe_internal.model.wall_laws import WALL_KINDS
 
 if TYPE_CHECKING:  # it would load gmsh
     from dolfinx.io.gmsh import MeshData
@@ -121,7 +122,7 @@ class Problem(Tabular):
     @property
     def supplied(self) -> bool:
         """Whether anything enters after the start."""
-        entering = [data for c in self.conditions.values() if c.kind != "robin" for data in c.data()]
+        entering = [data for c in self.conditions.values() if WALL_KINDS[c.kind].value == "supply" for data in c.data()]
         return not all(map(fields.is_zero, [*entering, *(state.source for state in self.states)]))
 
     def _data(self) -> Iterator[tuple[str, Data]]:

@@ -29,7 +29,8 @@ class Solver:
     history
         How the steps keep the past: "stored" in full, "compressed" to a sum of exponentials, or "auto".
     reduction
-        "auto" works on a reduced model. With "none", every step is a solve on the whole mesh.
+        "auto" works on a reduced model unless the mesh is so small that this cannot pay, and "krylov" does even then.
+        With "none", every step is a solve on the whole mesh.
     petsc
         PETSc options for the large linear solves, without their dash, such as {"pc_type": "gamg"}.
 
@@ -60,7 +61,7 @@ class Solver:
             steps=None if self.steps is None else checks.whole(self.steps, "steps", 1, MAX_STEPS),
             order=None if self.order is None else checks.whole(self.order, "order", 1, 4),
             history=checks.keyword(self.history, "history", ("auto", "stored", "compressed")),
-            reduction=checks.keyword(self.reduction, "reduction", ("auto", "none")),
+            reduction=checks.keyword(self.reduction, "reduction", ("auto", "krylov", "none")),
             petsc={key.lstrip("-"): value for key, value in checks.table(self.petsc, "petsc").items()},
         )
         if not _LEAST_TOLERANCE <= checks.number(self.tolerance, "tolerance") < 1:
@@ -88,8 +89,10 @@ class Laplace(Solver):
         "laplace".
     tolerance
         The relative L2 error allowed at each output time, besides that of the mesh.
-    steps, order, history, reduction
+    steps, order, history
         These belong to `CQ`; leave them as they are.
+    reduction
+        "auto", or "krylov" to reduce even a small mesh.
     petsc
         PETSc options for the large linear solves, as in `Solver`.
 

@@ -1,37 +1,58 @@
-"""First-passage times: the quantiles of escape, and its mean where that is finite."""
+"""First-passage times from a small system's survival S(t): quantiles by S(t) = 1 - level, the mean as int S dt."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import shortest_path
 
-from fpe_internal.arrays import Array
-from fpe_internal.evolution.laplace.inversion import invert
-from fpe_internal.fem.system import MeshSystem
-from fpe_internal.parallel import allreduce
-from fpe_internal.reduction.adaptation import band_of, settle
-from fpe_internal.reduction.reduction import Reduction, restrict
-from fpe_internal.semidiscrete.small_systems import SmallSystem
+from fpe_internal.arrays import Array, ratio
+from fpe_internal.evolution.laplace.inversion import WINDOW, Inversion
+from fpe_internal.model.memory import kernels
+from fpe_internal.semidiscrete.small import SmallSystem
 
-_SEARCH = math.log(1e30)
-_STRIDE = math.log(100)
+# Quantiles are sought within this factor of where the search starts.
+SEARCH_RANGE = 1e30
+# Times in one window of the search: one for each factor of 2.
+_SAMPLES = 8
+_MOST_NEWTON_STEPS = 40
+# The transform is followed towards z = 0 in steps of this factor.
+_TOWARDS_ZERO = 1e-4
 
 
 @dataclass(frozen=True)
 class FirstPassage:
-    """`quantiles` maps a fraction to the time by which it has escaped: infinite if it never does, and NaN
-    if the mesh cannot tell. The `mean` is infinite if particles visit a state of order below 1, or some stay."""
+    """When particles escape. Get one as `solution.first_passage`, by asking for `Observe(quantiles=...)`.
+
+    Attributes
+    ----------
+    quantiles
+        Maps a fraction to the time by which it has escaped: infinite if it never does, and NaN if the mesh or
+        rounding cannot tell.
+    mean
+        The mean escape time. It is infinite if particles visit a state whose mean wait is, or if some stay.
+    quantile_errors, mean_error
+        Their estimated absolute errors.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> state = fpe.State("a", alpha=1, initial=fpe.PointMass([0.5]))
+    >>> problem = fpe.Problem(fpe.Mesh("interval", cells=40).build(), [state], observe=fpe.Observe(quantiles=[0.5]))
+    >>> round(fpe.solve(problem, [1]).first_passage.mean, 4)
+    0.125
+    """
 
     quantiles: dict[float, float]
     mean: float
+    quantile_errors: dict[float, float] = field(default_factory=dict)
+    mean_error: float = 0.0
 
     def __str__(self) -> str:
         def shown(level: float, t: float) -> str:
             when = "never" if t == math.inf else "sooner than the mesh resolves" if math.isnan(t) else f"by t = {t:.6g}"
+            if math.isnan(t) and self.quantile_errors.get(level) == math.inf:
+                when = "later than rounding lets us tell"
             return f"{100 * level:g}% {when}"
 
         mean = "infinite" if self.mean == math.inf else "unresolved" if math.isnan(self.mean) else f"{self.mean:.6g}"
@@ -40,47 +61,69 @@ class FirstPassage:
         )
 
 
-def first_passage(
-    reduction: Reduction, system: MeshSystem, levels: Sequence[float], span: tuple[float, float], tolerance: float
-) -> FirstPassage:
-    """From the transform, whatever method gave the outputs, and so neither tied to them nor cut off at their end.
+@dataclass(frozen=True)
+class SurvivalCurve:
+    """`shares` maps unknowns [time, state, :] to their mass over the initial mass, as [time].
 
-    `span` holds the earliest time that the mesh resolves, and the time from which to search.
+    `largest_share` is the most that a density of norm 1 can give.
     """
-    space, (earliest, horizon) = system.space, span
-    initial = allreduce(space.comm, system.forcings[0].vectors[0].sum(axis=1))
-    visited = np.isfinite(shortest_path(csr_array(system.typical_rates.T != 0))[initial != 0]).any(axis=0)
-    ordinary = bool((system.orders[visited] == 1).all())
-    wanted = [*levels, 0.5, 0.999] if ordinary else list(levels)  # the mean draws on all of the distribution
-    found = np.array([horizon])
-    for attempt in range(8):
-        times = np.unique(found[np.isfinite(found)]) if np.isfinite(found).any() else np.array([horizon])
 
-        def probe(model: SmallSystem, times: Array = times) -> tuple[Array, Array]:
-            return (result := invert(model, times, tolerance)).density, result.errors
+    system: SmallSystem
+    shares: Callable[[Array], Array]
+    largest_share: float
+    tolerance: float
+    growth: float = 0.0
 
-        settled = settle(reduction, system, band_of(system, times), probe, tolerance)
-        if attempt and not settled.grown:
-            break
-        model, weights = settled.model, np.tile(space.weights / initial.sum(), (len(initial), 1))
-        share = restrict(space, reduction.bases(system), weights)
+    def at(self, times: Array) -> tuple[Array, Array, Array]:
+        """S, -t dS/dt and the inversion's error in S, at `times` in any order."""
+        distinct, places = np.unique(times, return_inverse=True)
+        trajectory = Inversion(distinct, self.tolerance)(self.system, self.growth)
+        values = self.shares(trajectory.density), -distinct * self.shares(trajectory.density_rate)
+        return values[0][places], values[1][places], self.largest_share * trajectory.errors[places]
 
-        def survival(log_t: float, model: SmallSystem = model, share: Array = share) -> float:
-            return float(np.vdot(share, invert(model, np.exp([log_t]), tolerance).density))
+    def transform(self, z: Array) -> Array:
+        """int S(t) exp(-z t) dt"""
+        activity = self.system.resolve(z.astype(complex), self.system.loads[:1])[:, 0].real
+        return self.shares(activity / kernels(self.system.memories, z)[:, :, None])
 
-        found = space.comm.bcast(np.array([_crossing(survival, 1 - level, math.log(horizon)) for level in wanted]))
-    mean = math.nan if ordinary and np.isnan(found[-1]) else math.inf
-    if ordinary and np.isfinite(found[-1]):
-        # The mean is the transform of the survival at z = 0, where particles that never leave give it a pole.
-        near, nearer = (np.vdot(share, u).real for u in model.resolve(np.array([1e-9, 1e-11]) / found[-1], model.loads))
-        mean = float(nearer) if abs(nearer - near) < 1e-4 * near else math.inf
-    found[found < earliest] = math.nan
-    return FirstPassage(dict(zip(levels, map(float, found), strict=False)), mean)
+    def crossings(self, levels: Array, start: float) -> Array:
+        """When S falls to each of `levels`: infinite if it never does, and NaN if it has before any time tried."""
+        times = start * WINDOW ** (np.arange(1 - _SAMPLES, 1) / _SAMPLES)
+        survival = self.at(times)[0]
+        while survival[-1] > levels.min() and times[-1] < start * SEARCH_RANGE and not self.growth:
+            times = np.r_[times, later := times[-_SAMPLES:] * WINDOW]
+            survival = np.r_[survival, self.at(later)[0]]
+        while survival[0] <= levels.max() and times[0] > start / SEARCH_RANGE:
+            times = np.r_[earlier := times[:_SAMPLES] / WINDOW, times]
+            survival = np.r_[self.at(earlier)[0], survival]
+        below = survival[:, None] <= levels
+        found = np.where(below[0], np.nan, np.inf)
+        if (bracketed := below.any(axis=0) & ~below[0]).any():
+            after = below.argmax(axis=0)[bracketed]
+            share = (survival[after - 1] - levels[bracketed]) / (survival[after - 1] - survival[after])
+            found[bracketed] = self._refined(levels[bracketed], np.log(times[after - 1]), np.log(times[after]), share)
+        return found
 
+    def frequency_of_mean(self, start: float) -> float | None:
+        """A z so far under 1 / `start` that the transform there is the mean; None if it grows without end."""
+        z = _TOWARDS_ZERO ** np.arange(1, 10) / start
+        values = self.transform(z)
+        settled = abs(np.diff(values)) <= 0.01 * self.tolerance * abs(values[1:])
+        # It must stay settled for two more steps, or a small share that is trapped for long would pass unseen.
+        lasting = np.flatnonzero(settled[:-2] & settled[1:-1] & settled[2:])
+        return float(z[lasting[0] + 1]) if len(lasting) else None
 
-def _crossing(survival: Callable[[float], float], level: float, start: float) -> float:
-    direction = 1 if survival(start) > level else -1
-    for near in start + direction * np.arange(0, _SEARCH, _STRIDE):
-        if (survival(far := near + direction * _STRIDE) - level) * direction <= 0:
-            return math.exp(brentq(lambda log_t: survival(log_t) - level, near, far, xtol=1e-10))
-    return math.inf if direction > 0 else math.nan
+    def _refined(self, levels: Array, low: Array, high: Array, share: Array) -> Array:
+        """Newton's method in log t, from `share` of the way through the brackets, or bisection outside them."""
+        position = low + share * (high - low)
+        for _ in range(_MOST_NEWTON_STEPS):
+            survival, slope, errors = self.at(np.exp(position))
+            excess = survival - levels
+            low, high = np.where(excess > 0, position, low), np.where(excess > 0, high, position)
+            step = np.sign(excess) * ratio(abs(excess), slope)
+            inside = (low <= position + step) & (position + step <= high)
+            position = np.where(inside, position + step, (low + high) / 2)
+            # Newton's method squares the error, so the step just taken has left far less than the tolerance.
+            if ((inside & (step**2 <= 1e-3 * self.tolerance)) | (abs(excess) <= errors)).all():
+                break
+        return np.exp(position)

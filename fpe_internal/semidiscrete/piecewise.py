@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -12,7 +13,10 @@ from fpe_internal.arrays import Array, ratio
 POINTS = 20
 NODES, WEIGHTS = legendre.leggauss(POINTS)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, POINTS - 1))
+# A relative error under this that halving does not lower is rounding in the function itself.
 _NOISE = 1e-7
+# Up to this, it may be, and is tested.
+_LOUDEST_NOISE = 0.1
 
 type Floor = Callable[[Array, Array], Array]
 
@@ -43,8 +47,12 @@ class Piecewise:
 
     def at(self, points: Array, panels: Array) -> Array:
         """Values [row, point, component] of the first group, where each row of `points` lies in one panel."""
-        coefficients = TO_LEGENDRE @ self.values[panels, :, 0]
-        return legendre_at(self.edges, points, panels) @ coefficients
+        return legendre_at(self.edges, points, panels) @ self.coefficients[panels]
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The first group's Legendre coefficients, as [panel, degree, component]."""
+        return TO_LEGENDRE @ self.values[:, :, 0]
 
 
 def gauss_points(left: Array, right: Array) -> Array:
@@ -62,13 +70,19 @@ def doubling(first: float, last: float) -> Array:
 
 
 def approximate(
-    function: Callable[[Array], Array], edges: Array, accuracy: float, *, budget: int, floor: Floor | None = None
+    function: Callable[[Array], Array],
+    edges: Array,
+    accuracy: float,
+    *,
+    budget: int,
+    floor: Floor | None = None,
+    least_width: float = 1e-150,
 ) -> Piecewise:
     """Halve panels until `function` (points -> [point, group, component]) is resolved on each.
 
     A panel is done when its last Legendre coefficients are under `accuracy` times its size, or under
     `floor(left, right)`, or when they are rounding noise that halving no longer lowers. Past `budget`
-    panels the rest stay as they are; `errors` shows it.
+    panels, or under `least_width`, they stay as they are; `errors` shows it.
     """
     left, right = edges[:-1], edges[1:]
     before: Array = np.full((len(left), 1), np.inf)
@@ -78,10 +92,14 @@ def approximate(
         values = values.reshape(len(left), POINTS, *values.shape[1:])
         errors, sizes = _errors_and_sizes(values)
         relative = ratio(errors, sizes)
-        resolved = (relative <= accuracy) | ((relative <= _NOISE) & (relative > before / 3))
+        stuck = relative > before / 3
+        resolved = (relative <= accuracy) | (stuck & (relative <= _NOISE))
+        if (suspect := (stuck & ~resolved & (relative <= _LOUDEST_NOISE)).any(axis=1)).any():
+            resolved[suspect] |= _roughness(function, left[suspect], right[suspect]) > errors[suspect] / 3
         if floor is not None:
             resolved |= errors <= floor(left, right)[:, None]
-        split = ~resolved.all(axis=1) & (right - left > np.maximum(1e-14 * right, 1e-150))
+        divisible = right - left > np.maximum(1e-14 * right, least_width)  # its nodes must stay distinct numbers
+        split = ~resolved.all(axis=1) & divisible
         budget -= int(np.count_nonzero(~split))
         split &= 2 * split.sum() <= budget
         done.append((left[~split], values[~split], errors[~split], sizes[~split]))
@@ -90,6 +108,14 @@ def approximate(
     starts, *rest = map(np.concatenate, zip(*done, strict=True))
     order = np.argsort(starts)
     return Piecewise(np.r_[starts[order], edges[-1]], *(part[order] for part in rest))
+
+
+def _roughness(function: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """A second difference over a thousandth of each panel. Rounding noise shows in it, and an oscillation does not."""
+    points = left[:, None] + np.outer(right - left, 0.4 + np.array([-1e-3, 0, 1e-3]))
+    values = function(points.ravel())
+    values = values.reshape(len(left), 3, *values.shape[1:])
+    return abs(values[:, 0] - 2 * values[:, 1] + values[:, 2]).max(axis=-1)
 
 
 def _errors_and_sizes(values: Array) -> tuple[Array, Array]:

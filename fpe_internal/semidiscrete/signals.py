@@ -13,9 +13,24 @@ from fpe_internal.errors import InputError
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import Piecewise
 
+# Times that differ by less than this share are one time: an output on a jump comes before the jump.
+SAME_TIME = 1e-12
+# Sampling at t times this gives the limit from the left.
+JUST_BEFORE = 1 - 1e-14
+CUBIC_TERMS = 4
 _ACCURACY = 1e-12
+_ROUNDING = 1e-14
+# A signal whose panels leave a larger relative error than this is refused.
+_WORST_ERROR = 1e-4
 _MAX_PANELS = 200_000
+# Equally spaced samples that look for narrow features.
 _SCAN = 20_000
+# Over this share of a resolved panel, the terms of degree 4 and more are under (1e-3)^4.
+_CUBIC_SHARE = 1e-3
+# [derivative, degree, degree]: from Legendre coefficients to those of a derivative.
+_DERIVATIVES = np.array(
+    [np.pad(legendre.legder(np.eye(piecewise.POINTS), j), ((0, j), (0, 0))) for j in range(CUBIC_TERMS)]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +49,21 @@ class Signal:
 
     def __call__(self, times: Array) -> Array:
         """Limits from the left, so that a pulse that ends on a step or an output time is still on there."""
-        return self._finite(times * (1 - 1e-14))
+        return self._finite(times * JUST_BEFORE)
 
     @cached_property
     def pieces(self) -> Piecewise:
         start = np.r_[0, piecewise.doubling(self.first, self.end)[:-1], self.end, self.jumps]
-        edges = np.unique(np.r_[start, self._surprises(self._resolved(np.unique(start)))])
-        pieces = self._resolved(edges)
-        if (error := _relative_error(pieces)) > 1e-4:
+        pieces = self._resolved(np.unique(start))
+        if len(surprises := self._surprises(pieces)):
+            pieces = self._resolved(np.unique(np.r_[start, surprises]))
+        if (error := _relative_error(pieces)) > _WORST_ERROR:
             worst = pieces.edges[np.argmax(pieces.errors[:, 0] * pieces.widths)]
             raise InputError(
                 f"{self.name} cannot be resolved in time near t = {worst:.3g} (relative error {error:.1g}): "
                 "it is not integrable or it oscillates too fast; smooth it, or shorten the run"
             )
-        return pieces
+        return _with_plateaus_joined(pieces)
 
     def resolve(self) -> Piecewise:
         """Do now what `pieces` would do on first use, and so find any fault in g."""
@@ -57,21 +73,40 @@ class Signal:
     def error(self) -> float:
         return _relative_error(self.pieces)
 
-    def smooth_span(self, t: float) -> float:
-        """A lag over which g, looking back from t, is a cubic to rounding."""
-        edges = self.pieces.edges
-        panel = self.pieces.panel_of(np.array(t * (1 - 1e-12)))
-        return float(min(t - edges[panel], 1e-3 * (edges[panel + 1] - edges[panel])))
+    def cubic_spans(self, times: Array) -> Array:
+        """For each time, a lag over which g, looking back, is a cubic to rounding."""
+        pieces, panels = self.pieces, self._panels_before(times)
+        since_start = times - pieces.edges[panels]
+        is_linear = ~self._significant[:, 2:].any(axis=(1, 2))
+        return np.where(is_linear[panels], since_start, np.minimum(since_start, _CUBIC_SHARE * pieces.widths[panels]))
 
-    def taylor(self, t: float, lag: float) -> Array:
-        """g and its first three derivatives at t - lag, for a lag within `smooth_span`."""
-        pieces = self.pieces
-        panel = pieces.panel_of(np.array([t * (1 - 1e-12)]))
-        coefficients = piecewise.TO_LEGENDRE @ pieces.values[panel[0], :, 0]
-        coefficients[abs(coefficients) < 1e-14 * pieces.sizes[panel[0]]] = 0  # derivatives amplify rounding
-        basis = piecewise.legendre_at(pieces.edges, np.array([[t - lag]]), panel)[0, 0]
-        derivatives = (legendre.legder(coefficients, j, 2 / pieces.widths[panel[0]]) for j in range(4))
-        return np.array([basis[: len(derivative)] @ derivative for derivative in derivatives])
+    def taylor(self, times: Array, lags: Array) -> Array:
+        """g and its first three derivatives at times - lags, within `cubic_spans`: [time, component, derivative]."""
+        pieces, panels = self.pieces, self._panels_before(times)
+        basis = piecewise.legendre_at(pieces.edges, (times - lags)[:, None], panels)
+        per_unit_time = (2 / pieces.widths[panels, None]) ** np.arange(CUBIC_TERMS)
+        derivatives = (basis[:, 0] @ _DERIVATIVES).swapaxes(0, 1) * per_unit_time[:, :, None]
+        return (derivatives @ self._significant[panels]).swapaxes(1, 2)
+
+    def magnitudes(self) -> Array:
+        """The weight of each component: its largest share of all that the signal has reached until then."""
+        values = abs(self.pieces.values[:, :, 0])
+        so_far = np.maximum.accumulate(values.max(axis=(1, 2))).clip(np.finfo(float).tiny)
+        return (values / so_far[:, None, None]).max(axis=(0, 1))
+
+    @cached_property
+    def mean_magnitudes(self) -> Array:
+        """The mean of |g| over (0, end], for each component."""
+        return self.pieces.widths @ (piecewise.WEIGHTS / 2 @ abs(self.pieces.values[:, :, 0])) / self.end
+
+    @cached_property
+    def _significant(self) -> Array:
+        """The Legendre coefficients without those that are rounding, which derivatives would amplify."""
+        coefficients = self.pieces.coefficients
+        return np.where(abs(coefficients) < _ROUNDING * self.pieces.sizes[:, :, None], 0, coefficients)
+
+    def _panels_before(self, times: Array) -> Array:
+        return self.pieces.panel_of(times * (1 - SAME_TIME))
 
     def _finite(self, times: Array) -> Array:
         values = self.function(times)
@@ -97,9 +132,22 @@ class Signal:
         """Edges around narrow features that a dense scan sees and the panels' own nodes missed."""
         times = (np.arange(_SCAN) + 0.5) * self.end / _SCAN
         panels = pieces.panel_of(times)
-        misfit = abs(self._finite(times) - pieces.at(times[:, None], panels)[:, 0]).max(axis=1)
+        basis = piecewise.legendre_at(pieces.edges, times[:, None], panels)[:, 0]
+        scanned, starts = np.unique(panels, return_index=True)
+        parts = zip(np.split(basis, starts[1:]), pieces.coefficients[scanned], strict=True)
+        misfit = abs(self._finite(times) - np.vstack([own @ coefficients for own, coefficients in parts])).max(axis=1)
         missed = times[misfit > 100 * pieces.errors[panels, 0] + 1e-9 * pieces.sizes[panels, 0]]
         return np.clip(np.add.outer(missed, np.array([-1, 0, 1]) * self.end / _SCAN), 0, self.end).ravel()
+
+
+def _with_plateaus_joined(pieces: Piecewise) -> Piecewise:
+    """One panel for each stretch on which the signal is constant. Every edge costs work in a convolution."""
+    levels = pieces.values[:, 0, 0]
+    constant = (pieces.values[:, :, 0] == levels[:, None]).all(axis=(1, 2))
+    continues = np.r_[False, constant[1:] & constant[:-1] & (levels[1:] == levels[:-1]).all(axis=1)]
+    kept = np.flatnonzero(~continues)
+    errors = np.where(constant[:, None], 0, pieces.errors)
+    return Piecewise(np.r_[pieces.edges[kept], pieces.edges[-1]], pieces.values[kept], errors[kept], pieces.sizes[kept])
 
 
 def _relative_error(pieces: Piecewise) -> float:
@@ -107,6 +155,7 @@ def _relative_error(pieces: Piecewise) -> float:
 
 
 def sign_changes(function: Callable[[Array], Array], first: float, end: float) -> list[float]:
+    """The roots in (0, end) that a scan finds, on equal steps and on steps that shrink towards 0."""
     times = np.unique(np.r_[np.geomspace(1e-12 * first, end, 2000), np.linspace(0, end, _SCAN)[1:]])
     signs = np.sign(function(times))
     roots = list(times[1:-1][(signs[1:-1] == 0) & ((signs[:-2] != 0) | (signs[2:] != 0))])

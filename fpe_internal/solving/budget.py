@@ -1,12 +1,10 @@
 """An estimate of the memory that a solve takes, made before any of it is taken."""
 
-import math
-
 from mpi4py import MPI
 
 from fpe_internal import ram
 from fpe_internal.errors import InputError
-from fpe_internal.fem.linear_solvers import is_direct
+from fpe_internal.fem.linear_solvers import factor_bytes, is_direct
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 
@@ -16,7 +14,11 @@ _BYTES_PER_CELL = {1: 60, 2: 80, 3: 110}
 _BYTES_PER_ENTRY = 55  # of one scalar matrix, for it and its copies in the mass, transport and shifted matrices
 _BASIS_VECTORS = 40
 _CELLS_PER_VERTEX = {1: 1, 2: 2, 3: 6}
-_ENTRIES_PER_ROW = {1: (3, 4), 2: (7, 11.5), 3: (15, 29)}
+_ENTRIES_PER_ROW = {1: (3, 4, 5, 6), 2: (7, 11.5, 17, 23.5), 3: (15, 29, 49, 75)}  # by degree
+_MULTIGRID_BYTES_PER_ENTRY = 45
+_STEPPING_VECTORS = 24  # for each state
+# Less than this is taken without asking how much is free.
+_LITTLE = 2e8
 
 
 def unknowns_per_state(cells: int, dimension: int, degree: int) -> float:
@@ -28,10 +30,10 @@ def estimated_bytes(cells: int, dimension: int, degree: int, states: int, solver
     rows = max(2.0, unknowns_per_state(cells, dimension, degree))
     stepping = solver.reduction == "none"
     entries = rows * _ENTRIES_PER_ROW[dimension][degree - 1]
-    factors = 45 * entries
+    factors = _MULTIGRID_BYTES_PER_ENTRY * entries
     if is_direct(dimension, int(rows), 1000 if stepping else 30, solver.petsc):
-        factors = rows * {1: 100, 2: 45 * math.log2(rows), 3: 150 * rows ** (1 / 3)}[dimension]
-    vectors = 8 * rows * (states * 24 if stepping else _BASIS_VECTORS + 4 * states)
+        factors = factor_bytes(dimension, rows)
+    vectors = 8 * rows * (states * _STEPPING_VECTORS if stepping else _BASIS_VECTORS + 4 * states)
     mesh = cells * _BYTES_PER_CELL[dimension]
     return ranks * _START_UP + mesh + _BYTES_PER_ENTRY * entries + factors * (states if stepping else 1) + vectors
 
@@ -44,7 +46,7 @@ def require_room(problem: Problem, solver: Solver, refinements: int = 0) -> None
 
 def require_room_for(comm: MPI.Comm, cells: int, dimension: int, degree: int, states: int, solver: Solver) -> None:
     needed = estimated_bytes(cells, dimension, degree, states, solver, 0)
-    if needed > 2e8:
+    if needed > _LITTLE:
         what = f"mesh: solving on {cells:,} cells"
         ram.require(comm, needed, what, "take fewer cells or levels, or run on more machines")
     rows = unknowns_per_state(cells, dimension, degree)

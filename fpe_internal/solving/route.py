@@ -7,14 +7,20 @@ from typing import Any, Protocol
 import numpy as np
 
 from fpe_internal.arrays import Array, ratio
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import DecayedWarning, ToleranceWarning
+from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.solver import Solver
+from fpe_internal.observables.functionals import View
 from fpe_internal.progress import Progress
-from fpe_internal.reduction.frames import MeshFrame
-from fpe_internal.reduction.reduction import Band, Reduction
-from fpe_internal.semidiscrete.system import Snapshot
+from fpe_internal.reduction.estimate import NEGLIGIBLE
+from fpe_internal.reduction.shifts import Band
+from fpe_internal.semidiscrete.system import Trajectory
+from fpe_internal.solving.models import SmallModels
 
-ALMOST_NOTHING = "the solution is almost nothing there"
+# An infinite estimate is reported as this, which JSON can hold.
+_HOPELESS = 1e300
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,8 @@ class Request:
     """`times` are the positive output times; `growth` is the system's growth rate."""
 
     system: MeshSystem
-    reduction: Reduction
+    solvers: Solvers
+    models: SmallModels
     band: Band
     times: Array
     end: float
@@ -50,27 +57,42 @@ class Request:
 
 
 @dataclass
+class Account:
+    """What a method has to report: its relative error, its warnings and its statistics."""
+
+    error: float = 0.0
+    cautions: list[Caution] = field(default_factory=list)
+    statistics: dict[str, Any] = field(default_factory=dict)
+
+    def add_errors(self, times: Array, errors: Array, sizes: Array, tolerance: float, cause: str) -> None:
+        """Take in absolute `errors` of the densities at `times`."""
+        self.error += self.warn_of(times, errors, sizes, tolerance, cause)
+
+    def warn_of(self, times: Array, errors: Array, sizes: Array, tolerance: float, cause: str, what: str = "") -> float:
+        """Say plainly where `errors` pass the tolerance. Returns the largest relative one."""
+        relative = np.nan_to_num(ratio(errors, sizes), nan=np.inf, posinf=np.inf)
+        if (missed := relative > tolerance).any():
+            first, last = times[missed][[0, -1]]
+            where = f"t = {first:.3g}" if first == last else f"{missed.sum()} times from t = {first:.3g} to {last:.3g}"
+            kind = ToleranceWarning
+            if (beside_peak := ratio(errors[missed].max(), sizes.max())) <= NEGLIGIBLE * tolerance:
+                cause = (
+                    f"the solution is almost nothing there, and the error only {beside_peak:.1g} of its largest norm"
+                )
+                kind = DecayedWarning
+            text = (
+                f"the tolerance {tolerance:g} was not met {what}at {where}: the estimated error is {relative.max():.2g}"
+            )
+            self.cautions.append(Caution(f"{text}; {cause}", kind))
+        return float(min(relative.max(), _HOPELESS))
+
+
+@dataclass(frozen=True)
 class Route:
-    """`snapshots(k)` yields the outputs from number k on. The other fields are final once it has ended."""
+    """`outputs(k)` yields the outputs from number k on, as `view` reads them. The `account` is final after that."""
 
     method: str
     reason: str
-    frame: MeshFrame
-    snapshots: Callable[[int], Iterator[Snapshot]]
-    error: float = 0.0
-    cautions: list[str] = field(default_factory=list)
-    statistics: dict[str, Any] = field(default_factory=dict)
-
-    def account(self, times: Array, errors: Array, sizes: Array, tolerance: float, cause: str) -> None:
-        """Take in absolute `errors` at `times`, and say plainly where they pass the tolerance."""
-        relative = np.nan_to_num(ratio(errors, sizes), nan=np.inf, posinf=np.inf)
-        self.error += float(min(relative.max(), 1e300))
-        if not (missed := relative > tolerance).any():
-            return
-        first, last = times[missed][[0, -1]]
-        where = f"t = {first:.3g}" if first == last else f"{missed.sum()} times from t = {first:.3g} to {last:.3g}"
-        if (beside_peak := ratio(errors[missed].max(), sizes.max())) <= 1e-3 * tolerance:
-            cause = f"{ALMOST_NOTHING}, and the error only {beside_peak:.1g} of its largest norm"
-        self.cautions.append(
-            f"the tolerance {tolerance:g} was not met at {where}: the estimated error is {relative.max():.2g}; {cause}"
-        )
+    view: View
+    outputs: Callable[[int], Iterator[Trajectory]]
+    account: Account

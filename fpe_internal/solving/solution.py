@@ -1,27 +1,61 @@
 """What a solve returns."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 
 from fpe_internal.arrays import Array
+from fpe_internal.cautions import Caution
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import InputError, unknown
 from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
 from fpe_internal.observables.passage import FirstPassage
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _SHOWN_COLUMNS = 8
+# A time that differs from an output time by less than this share names that output.
+_SAME_OUTPUT = 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Tabular):
-    """`error_estimate` is the largest relative L2 error over the output times, apart from that of the mesh
-    and of a chosen step count. `statistics` holds sizes, counts of solves and seconds by phase."""
+    """What `solve` returns. It prints as a table.
+
+    Attributes
+    ----------
+    problem
+        As it was posed.
+    times
+        The output times, ascending.
+    observables
+        The columns of observables.csv by name, each an array over `times`.
+    method, reason
+        "laplace" or "cq", and why that was chosen.
+    error_estimate
+        The largest relative L2 error over the output times, apart from that of the mesh and of given steps.
+    warnings
+        Their texts. Each has the class of its Python warning as `.kind`.
+    statistics
+        Sizes, counts of solves, and seconds by phase, as in summary.json.
+    first_passage
+        The escape times, if `Observe.quantiles` asked for them.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+    >>> solution = fpe.solve(problem, [0.1, 1])
+    >>> list(solution.observables)
+    ['t', 'mass', 'mass.a', 'norm.a', 'flux.default', 'survival']
+    """
 
     problem: Problem
     times: Array
@@ -29,20 +63,46 @@ class Solution(Tabular):
     method: str
     reason: str
     error_estimate: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Caution, ...]
     statistics: dict[str, Any]
     first_passage: FirstPassage | None
     _functions: Any = dataclasses.field(kw_only=True)
     _nodal: Callable[[int, int], Array] = dataclasses.field(kw_only=True)
 
     def field(self, state: str | None = None, t: float | None = None) -> fem.Function:
-        """The density of `state` (by default of all together) at the output time `t` (by default the last)."""
+        """A density at an output time. Under MPI, all ranks call this together.
+
+        Parameters
+        ----------
+        state
+            Its name; by default, all states together.
+        t
+            One of `times`; by default, the last.
+
+        Returns
+        -------
+        dolfinx.fem.Function
+            A new one, in the problem's Lagrange space.
+
+        Raises
+        ------
+        InputError
+            If there is no such state or output time.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> solution = fpe.solve(problem, [0.1, 1])
+        >>> round(float(solution.field("a", t=1).x.array.max()), 3)
+        0.07
+        """
         names = self.problem.names
         if state is not None and state not in names:
             raise unknown("state", state, names)
         t = None if t is None else checks.number(t, "t")
         index = len(self.times) - 1 if t is None else int(np.argmin(abs(self.times - t)))
-        if t is not None and not abs(self.times[index] - t) <= 1e-9 * abs(t):
+        if t is not None and not abs(self.times[index] - t) <= _SAME_OUTPUT * abs(t):
             raise InputError(f"t = {t} is not an output time; the nearest is {self.times[index]:.12g}")
         function = fem.Function(self._functions, name=state or "total")
         values = sum(self._nodal(index, k) for k, name in enumerate(names) if state in (None, name))
@@ -50,19 +110,80 @@ class Solution(Tabular):
         function.x.scatter_forward()
         return function
 
-    def plot(self, t: float | None = None) -> Any:
-        """Each state and the total at time `t`, as a matplotlib figure. Under MPI, rank 0 gets it."""
+    def plot(self, t: float | None = None) -> "Figure | None":
+        """Draw each state and the total.
+
+        Parameters
+        ----------
+        t
+            One of `times`; by default, the last.
+
+        Returns
+        -------
+        matplotlib.figure.Figure or None
+            Under MPI, rank 0 gets the figure and the others None.
+
+        Raises
+        ------
+        InputError
+            If `t` is no output time.
+        ComputationError
+            If this machine cannot render.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> solution = fpe.solve(problem, [0.1, 1])
+        >>> figure = solution.plot(t=0.1)
+        """
         from fpe_internal.plot.solutions import field_figure
 
         return field_figure(self.field, self.problem.names, self.times, None if t is None else checks.number(t, "t"))
 
-    def plot_observables(self) -> Any:
+    def plot_observables(self) -> "Figure":
+        """Draw the observables against time.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With one panel for each kind of observable.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> solution = fpe.solve(problem, [0.1, 1])
+        >>> figure = solution.plot_observables()
+        """
         from fpe_internal.plot.curves import observables_figure
 
         return observables_figure(self.observables)
 
-    def animate(self, path: Any) -> None:
-        """Write a GIF of all output times, on one colour scale."""
+    def animate(self, path: str | os.PathLike[str]) -> None:
+        """Write a GIF of all output times, on one colour scale.
+
+        Parameters
+        ----------
+        path
+            A name that ends in .gif.
+
+        Raises
+        ------
+        InputError
+            If it does not.
+        ComputationError
+            If this machine cannot render, or the file cannot be written.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> solution = fpe.solve(problem, [0.1, 1])
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     solution.animate(f"{folder}/decay.gif")
+        """
         from fpe_internal.plot.solutions import animate
 
         animate(self.field, self.problem.names, self.times, path)

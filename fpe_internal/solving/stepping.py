@@ -1,208 +1,238 @@
 """Convolution quadrature on the whole mesh or on a reduced model, with given or with chosen steps."""
 
-from collections.abc import Iterator
-
-from mpi4py import MPI
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from fpe_internal import ram
+from fpe_internal import errors, ram
 from fpe_internal.arrays import Array
-from fpe_internal.evolution.cq import step_control
-from fpe_internal.evolution.cq.history import rows_held
-from fpe_internal.evolution.cq.stepper import Stepper
-from fpe_internal.evolution.cq.weights import Scheme
-from fpe_internal.fem.space import Space
-from fpe_internal.model.problem import Problem
-from fpe_internal.model.solver import Solver
-from fpe_internal.model.times import Time
-from fpe_internal.reduction.adaptation import Probe
-from fpe_internal.reduction.frames import MeshFrame, ReducedFrame
-from fpe_internal.semidiscrete.small_systems import SmallSystem
-from fpe_internal.semidiscrete.system import Snapshot, System
-from fpe_internal.solving.route import Request, Route, Saved
-from fpe_internal.solving.transform import Inversion, account_for_reduction, probed_times, reduce
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import AccuracyWarning, StepWarning
+from fpe_internal.evolution.cq.scheme import Scheme
+from fpe_internal.evolution.cq.step_control import converged_runs
+from fpe_internal.evolution.cq.stepper import ON_STEP, Stepper
+from fpe_internal.fem.representation import NodalValues
+from fpe_internal.fem.whole_mesh import WholeMesh
+from fpe_internal.observables.fluxes import WallFluxes
+from fpe_internal.observables.functionals import View
+from fpe_internal.reduction.basis import Basis
+from fpe_internal.reduction.model import ReducedModel, projected
+from fpe_internal.reduction.residual import mesh_rounding_error
+from fpe_internal.semidiscrete.growth import growth_rate
+from fpe_internal.semidiscrete.signals import SAME_TIME
+from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
+from fpe_internal.solving.history_choice import compression
+from fpe_internal.solving.models import Model
+from fpe_internal.solving.route import Account, Request, Route, Saved
+from fpe_internal.solving.transform import Watcher, account_for_model, inverter, model_tolerance, watched_times
 
-# Beyond this many steps the solution is so near the exact one that the latter, far cheaper, can judge a basis.
-_PROBE_STEPS = 4096
+# Up to this many steps, the scheme itself judges a basis more cheaply than the transform does.
 _CHEAP_STEPS = 128
-_STORED_STEPS, _STORED_BYTES = 2000, 2e9
-# A compression that the user did not ask for must not show in a convergence table.
-_UNASKED_COMPRESSION = 1e-11
+# Beyond this many, the solution is so near the exact one that the transform's judgement is enough.
+_CONFIRMED_STEPS = 4096
+# Steps longer than this over the growth rate do not follow a growing solution.
 _LONGEST_STEP_OF_GROWTH = 0.3
+# Steps cannot follow a solution below the rounding errors that they made while it was large.
+_STEP_ROUNDING = 1e-15
+# Choosing the steps holds G, U and dG/dt of two runs, at 8 bytes each.
+_BYTES_PER_OUTPUT = 48.0
 
 
-def compression(comm: MPI.Comm, solver: Solver, scheme: Scheme, unknowns: int) -> float | None:
-    """The tolerance of a compressed history, or None for a stored one. One that cannot fit is refused."""
-    stored, compressed = (8.0 * unknowns * rows_held(scheme, kind) for kind in (False, True))
-    if solver.history == "stored":
-        what = f"solver.history: a stored history of {scheme.steps:,} steps"
-        if stored > 1e8:
-            ram.require(comm, stored, what, 'set history = "compressed", or take fewer steps')
-        return None
-    if solver.history == "auto":
-        fits = stored < 1e8 or stored <= min(_STORED_BYTES, ram.free_bytes(comm) / 2)
-        if stored <= compressed or (scheme.steps <= _STORED_STEPS and fits):
-            return None
-    if compressed > 1e8:
-        ram.require(comm, compressed, "the history", 'coarsen the mesh, or drop reduction = "none"')
-    return solver.tolerance / 4 if solver.history == "compressed" else min(solver.tolerance / 4, _UNASKED_COMPRESSION)
+@dataclass(frozen=True)
+class _Stepped:
+    """What is stepped: the whole mesh if there is no `model`."""
 
-
-def history_bytes(space: Space, problem: Problem, time: Time, solver: Solver) -> float:
-    """The size of the history of given steps on the whole mesh. One that cannot fit is refused."""
-    if not solver.steps or solver.reduction != "none":
-        return 0.0
-    scheme = Scheme(solver.bdf_order, solver.steps, time.horizon)
-    unknowns = space.global_size * sum(state.alpha < 1 for state in problem.states)
-    return 8.0 * unknowns * rows_held(scheme, compression(space.comm, solver, scheme, unknowns) is not None)
+    system: SteppedSystem
+    view: View
+    model: ReducedModel | None = None
 
 
 def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
-    system, solver = request.system, request.solver
+    solver, account = request.solver, Account()
     saved = request.checkpoints.latest() if request.checkpoints and solver.steps else None
-    whole_mesh = saved.facts["whole_mesh"] if saved else whole_mesh
-    route = Route("cq", reason, MeshFrame(system), lambda done: iter(()))
-    model: System = system if whole_mesh else _reduced(request, route, saved)
-    if model is system:
-        system.accuracy = min(1e-10, max(1e-14, solver.tolerance * 1e-4))
-    else:
-        route.frame = ReducedFrame(system, request.reduction, request.band)
-    route.statistics["reduction"] = "none" if model is system else "krylov"
-    if solver.steps:
-        scheme = Scheme(solver.bdf_order, solver.steps, request.end)
-        route.cautions += [caution for caution in _cautions(request, scheme) if caution not in route.cautions]
-        route.snapshots = lambda done: _given_steps(request, route, model, scheme, saved, done)
-    else:
-        route.snapshots = lambda done: _chosen_steps(request, route, model)
-    return route
+    stepped = None
+    if saved and not saved.facts["whole_mesh"]:
+        stepped = _restored(request, saved, account)
+    elif not saved and not whole_mesh and (stepped := _reduced(request, account)) is None:
+        reason += "; the reduced model did not converge, so the steps are on the whole mesh"
+    stepped = stepped or _on_whole_mesh(request, account)
+    account.statistics["reduction"] = "krylov" if stepped.model else "none"
+
+    def outputs(done: int) -> Iterator[Trajectory]:
+        if solver.steps:
+            return _given_steps(request, account, stepped, saved, done)
+        return _chosen_steps(request, account, stepped)
+
+    return Route("cq", reason, stepped.view, outputs, account)
 
 
-def _reduced(request: Request, route: Route, saved: Saved | None) -> System:
-    system, solver = request.system, request.solver
-    if saved:  # the same basis again: another partition would grow one that differs by rounding
-        for index, basis in enumerate(dict.fromkeys(request.reduction.bases(system))):
-            saved.on_mesh[f"basis{index}"](rows := np.empty((saved.facts["bases"][index], system.space.size)))
-            basis.truncate(0)
-            basis.append(rows)
-        route.error, route.cautions = saved.facts["error"], saved.facts["cautions"]
-        route.statistics["basis_size"] = max(saved.facts["bases"])
-        return request.reduction.project(system)
-    times = probed_times(request.times)
-
-    def stepped(steps: int) -> Probe:
-        def probe(model: SmallSystem) -> tuple[Array, Array]:
-            stepper = _stepper(request, model, Scheme(solver.bdf_order, steps, request.end))
-            density = np.array([snapshot.density for snapshot in stepper.snapshots(times)])
-            # Steps cannot follow a solution below the rounding errors that they made while it was large.
-            return density, np.full(len(times), 1e-15 * max(abs(density).max(), abs(model.loads[0]).max()))
-
-        return probe
-
-    # A cheap probe grows the basis, and the scheme itself then confirms it.
-    steps = solver.steps or 0
-    blind = steps and request.growth * request.end / steps > _LONGEST_STEP_OF_GROWTH
-    probes = [stepped(_CHEAP_STEPS) if blind else Inversion(times, solver.tolerance)] * (not 0 < steps <= _CHEAP_STEPS)
-    for probe in probes + [stepped(steps)] * bool(blind or 0 < steps <= _PROBE_STEPS):
-        settled = reduce(request, probe, share=0.5)
-    if settled.full:
-        route.reason += "; the reduced model did not converge, so the steps are on the whole mesh"
-        return system
-    account_for_reduction(route, settled, times, solver.tolerance)
-    return settled.model
+def _on_whole_mesh(request: Request, account: Account) -> _Stepped:
+    system, tolerance = request.system, request.solver.tolerance
+    rounding = mesh_rounding_error(system, request.solvers, request.band, tolerance)
+    cause = "rounding errors allow no better; ask for less, or use the transform"
+    account.add_errors(request.times[-1:], np.array([rounding]), np.ones(1), tolerance, cause)
+    # The errors of many steps add up, so each solve gets four more digits.
+    whole = WholeMesh(system, request.solvers, accuracy=min(1e-10, max(1e-14, 1e-4 * tolerance)))
+    return _Stepped(whole, View(system.space, NodalValues(system.space), system.loads.lifts, WallFluxes(system)))
 
 
-def _stepper(request: Request, model: System, scheme: Scheme, saved: Saved | None = None) -> Stepper:
+def _reduced(request: Request, account: Account) -> _Stepped | None:
+    """A model that uses half of the tolerance, if there is one that is stable."""
+    times, steps, tolerance = watched_times(request.times), request.solver.steps or 0, model_tolerance(request) / 2
+    misses_growth = bool(steps) and request.growth * request.end / steps > _LONGEST_STEP_OF_GROWTH
+    # A cheap method grows the basis, and the scheme itself then confirms it.
+    methods = []
+    if not 0 < steps <= _CHEAP_STEPS:
+        methods.append(_stepping(request, times, _CHEAP_STEPS) if misses_growth else inverter(request, times))
+    if confirmed := misses_growth or 0 < steps <= _CONFIRMED_STEPS:
+        methods.append(_stepping(request, times, steps))
+    for method in methods:
+        converged = request.models.reduced(request.band, Watcher(request, method), tolerance)
+    model, comm = converged.model, request.system.space.comm
+    assert isinstance(model, ReducedModel)
+    # Drift can give a projection a pole in the right half-plane. The transform passes it by, but steps would not.
+    may_be_unstable = not confirmed and not request.system.may_grow
+    unstable = may_be_unstable and growth_rate(model.system, request.end) * request.end > 1
+    if comm.bcast(converged.full or unstable or converged.failed(request.solver.tolerance)):
+        return None
+    account_for_model(account, converged, times, request.solver.tolerance)
+    return _Stepped(model.system, request.models.view(model), model)
+
+
+def _stepping(request: Request, times: Array, steps: int) -> Callable[[Model], Trajectory]:
+    def evolve(model: Model) -> Trajectory:
+        assert isinstance(model, ReducedModel)
+        stepper = _stepper(request, model.system, Scheme(request.solver.bdf_order, steps, request.end))
+        trajectory = Trajectory.joined(list(stepper.outputs(times)))
+        trajectory.errors[:] = _STEP_ROUNDING * max(abs(trajectory.density).max(), abs(model.system.loads[0]).max())
+        return trajectory
+
+    return evolve
+
+
+def _restored(request: Request, saved: Saved, account: Account) -> _Stepped:
+    """The same bases again: another partition would grow ones that differ by rounding."""
+    system, facts = request.system, saved.facts
+    if "basis_of_state" in facts:
+        owners = facts["basis_of_state"]
+    else:  # format 1: states shared a basis if all had one operator, or else if their own operators were equal
+        families = list(dict.fromkeys(system.transports))
+        owners = [0 if system.shared_transport is not None else families.index(own) for own in system.transports]
+    distinct = []
+    for index, size in enumerate(facts["bases"]):
+        saved.on_mesh[f"basis{index}"](rows := np.empty((size, system.space.size)))
+        distinct.append(Basis(system.space, not system.transports[owners.index(index)].dirichlet, rows))
+    kinds = facts.get("caution_kinds") or ["AccuracyWarning"] * len(facts["cautions"])
+    account.error, account.statistics["basis_size"] = facts["error"], max(facts["bases"])
+    account.cautions += [
+        Caution(text, getattr(errors, kind, AccuracyWarning))
+        for text, kind in zip(facts["cautions"], kinds, strict=True)
+    ]
+    model = projected(system, [distinct[owner] for owner in owners])
+    return _Stepped(model.system, request.models.view(model), model)
+
+
+def _stepper(request: Request, system: SteppedSystem, scheme: Scheme) -> Stepper:
     space = request.system.space
-    size = space.global_size if model is request.system else space.comm.size * model.forcings[0].vectors.shape[-1]
-    if saved:
-        return Stepper(model, scheme, saved.facts["compression"])
-    unknowns = size * np.count_nonzero(model.orders < 1)
-    return Stepper(model, scheme, compression(space.comm, request.solver, scheme, int(unknowns)))
+    size = (
+        space.global_size if isinstance(system, WholeMesh) else space.comm.size * system.forcings[0].vectors.shape[-1]
+    )
+    unknowns = size * sum(not memory.ordinary for memory in system.memories)
+    return Stepper(system, scheme, compression(space.comm, request.solver, scheme, unknowns))
 
 
 def _given_steps(
-    request: Request, route: Route, model: System, scheme: Scheme, saved: Saved | None, done: int
-) -> Iterator[Snapshot]:
-    whole_mesh = model is request.system
-    request.system.expected_solves = scheme.steps
-    stepper = _stepper(request, model, scheme, saved)
-    if saved:
-        stepper.taken = saved.facts["taken"]
-        for name, target in stepper.arrays().items():
-            saved.on_mesh[name](target) if whole_mesh else np.copyto(target, saved.shared[name])
-
-    def state() -> Saved:
-        bases = [] if whole_mesh else list(dict.fromkeys(request.reduction.bases(request.system)))
-        facts: dict[str, object] = {
-            "taken": stepper.taken,
-            "whole_mesh": whole_mesh,
-            "compression": stepper.compression,
-        }
-        facts |= {"bases": [basis.size for basis in bases], "error": route.error, "cautions": route.cautions}
-        if whole_mesh:
-            return Saved(facts, {}, stepper.arrays())
-        return Saved(facts, stepper.arrays(), {f"basis{index}": basis.rows for index, basis in enumerate(bases)})
-
+    request: Request, account: Account, stepped: _Stepped, saved: Saved | None, done: int
+) -> Iterator[Trajectory]:
+    scheme = Scheme(request.solver.bdf_order, request.solver.steps or 1, request.end)
+    account.cautions += [Caution(text, StepWarning) for text in _step_cautions(request, scheme)]
+    if not saved:
+        stepper = _stepper(request, stepped.system, scheme)
+    else:
+        stepper = Stepper(stepped.system, scheme, saved.facts["compression"])
+        if stepped.model:
+            stepper.restore(saved.facts["taken"], lambda name, target: np.copyto(target, saved.shared[name]))
+        else:
+            stepper.restore(saved.facts["taken"], lambda name, target: saved.on_mesh[name](target))
     with request.progress.bar("steps", scheme.steps, "steps", stepper.taken) as bar:
 
         def after_step() -> None:
             bar.update()
             if request.checkpoints:
-                request.checkpoints.offer(state)
+                request.checkpoints.offer(lambda: _state(stepper, stepped.model, account))
 
-        yield from stepper.snapshots(request.times[done:], after_step)
-    route.error += stepper.history_error
+        yield from stepper.outputs(request.times[done:], after_step)
+    account.error += stepper.history_error
     history = "compressed" if stepper.compression else "stored"
-    route.statistics |= {"steps": scheme.steps, "order": scheme.order, "history": history}
+    account.statistics |= {"steps": scheme.steps, "order": scheme.bdf_order, "history": history}
 
 
-def _chosen_steps(request: Request, route: Route, model: System) -> Iterator[Snapshot]:
+def _state(stepper: Stepper, model: ReducedModel | None, account: Account) -> Saved:
+    groups = model.groups if model else []
+    bases = [model.rows[states[0]] for states in groups] if model else []
+    owners = {state: index for index, states in enumerate(groups) for state in states}
+    facts = {
+        "taken": stepper.taken,
+        "whole_mesh": model is None,
+        "compression": stepper.compression,
+        "bases": [len(rows) for rows in bases],
+        "basis_of_state": [owners[state] for state in sorted(owners)],
+        "error": account.error,
+        "cautions": account.cautions,
+        "caution_kinds": [caution.kind.__name__ for caution in account.cautions],
+    }
+    if model is None:
+        return Saved(facts, {}, stepper.arrays())
+    return Saved(facts, stepper.arrays(), {f"basis{index}": rows for index, rows in enumerate(bases)})
+
+
+def _chosen_steps(request: Request, account: Account, stepped: _Stepped) -> Iterator[Trajectory]:
     system, solver = request.system, request.solver
-    order = solver.order or (2 if system.may_oscillate or system.sampled else 4)
-    if model is system:
-        held = 48.0 * len(request.times) * len(system.orders) * system.space.global_size
-        ram.require(system.space.comm, held, "choosing the steps for so many outputs", "give steps, or fewer outputs")
+    bdf_order = solver.order or (2 if system.may_oscillate or system.loads.sampled else 4)
+    if not stepped.model:
+        needed = _BYTES_PER_OUTPUT * len(request.times) * system.unknowns
+        ram.require(system.space.comm, needed, "choosing the steps for so many outputs", "give steps, or fewer outputs")
 
     def stepper_for(steps: int, end: float) -> Stepper:
-        system.expected_solves = steps
-        system.release_step_solvers()
-        return _stepper(request, model, Scheme(order, steps, end))
+        return _stepper(request, stepped.system, Scheme(bdf_order, steps, end))
 
     # A pulse or a growth that falls between the steps of two runs would pass for convergence.
-    longest = min(_shortest_pulse(request) / 2, _LONGEST_STEP_OF_GROWTH / (request.growth or 1e-300))
-    errors, sizes, steps = [], [], 0
+    longest = min(_shortest_pulse(request) / 2, _LONGEST_STEP_OF_GROWTH / request.growth if request.growth else np.inf)
+    step_errors, sizes, steps = [], [], 0
     with request.progress.bar("steps", unit="steps") as bar:
-        for leg in step_control.legs(model, stepper_for, request.times, solver.tolerance / 2, longest, bar.update):
-            errors.append(leg.errors)
-            sizes.append(leg.sizes)
-            steps = max(steps, leg.steps)
-            yield from leg.snapshots
+        for run in converged_runs(
+            stepped.system, stepper_for, request.times, solver.tolerance / 2, longest, bar.update
+        ):
+            step_errors.append(run.errors)
+            sizes.append(run.sizes)
+            steps = max(steps, run.steps)
+            yield from run.outputs
     cause = f"{steps:,} steps were not enough; ask for less, or give steps"
-    route.account(request.times, np.concatenate(errors), np.concatenate(sizes), solver.tolerance, cause)
-    route.statistics |= {"steps": steps, "order": order}
+    account.add_errors(request.times, np.concatenate(step_errors), np.concatenate(sizes), solver.tolerance, cause)
+    account.statistics |= {"steps": steps, "order": bdf_order}
 
 
 def _shortest_pulse(request: Request) -> float:
-    gaps = np.concatenate([[np.inf], *(np.diff(np.unique([0, *jumps])) for jumps in request.system.jumps)])
-    return float(gaps[gaps > 1e-12 * request.end].min())
+    gaps = np.concatenate([[np.inf], *(np.diff(np.unique([0, *jumps])) for jumps in request.system.loads.jumps)])
+    return float(gaps[gaps > SAME_TIME * request.end].min())
 
 
-def _cautions(request: Request, scheme: Scheme) -> Iterator[str]:
+def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
     if request.growth * scheme.step > _LONGEST_STEP_OF_GROWTH:
         yield (
             f"the true solution grows like exp({request.growth:.3g} t), and steps of {scheme.step:.3g} are too long to "
             "see that growth: the result does not approximate the equation's solution"
         )
-    if request.times[0] < scheme.order * scheme.step * (1 - 1e-9):
+    if request.times[0] < scheme.bdf_order * scheme.step * (1 - ON_STEP):
         yield (
-            f"the output at t = {request.times[0]:.3g} lies within the first {scheme.order} step(s) of "
+            f"the output at t = {request.times[0]:.3g} lies within the first {scheme.bdf_order} step(s) of "
             f'{scheme.step:.3g}, where the scheme is not accurate; take more steps, or use method = "laplace"'
         )
-    if (pulse := _shortest_pulse(request)) < scheme.step * (1 - 1e-9):
+    if (pulse := _shortest_pulse(request)) < scheme.step * (1 - ON_STEP):
         yield f"a pulse of length {pulse:.3g} is shorter than the steps of {scheme.step:.3g}; take more steps"
-    if scheme.order > 2 and request.system.may_oscillate:
+    if scheme.bdf_order > 2 and request.system.may_oscillate:
         yield (
-            f"order {scheme.order} is not A-stable, and drift or cyclic switching at orders near 1 can make it "
+            f"order {scheme.bdf_order} is not A-stable, and drift or cyclic switching at orders near 1 can make it "
             "unstable; compare with order = 2"
         )

@@ -1,67 +1,105 @@
-"""The fast path: reduce in space, then invert the transform in time."""
+"""The fast path: make the system small in space, then invert its transform in time."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fpe_internal.arrays import Array
-from fpe_internal.evolution.laplace.inversion import Trajectory, invert
-from fpe_internal.reduction.adaptation import Probe, Settled, settle
-from fpe_internal.reduction.frames import ReducedFrame
-from fpe_internal.semidiscrete.small_systems import SmallSystem
-from fpe_internal.semidiscrete.system import Snapshot
-from fpe_internal.solving.route import Request, Route
+from fpe_internal.arrays import Array, lengths, ratio
+from fpe_internal.evolution.laplace.inversion import Inversion
+from fpe_internal.observables.functionals import Norms
+from fpe_internal.reduction.estimate import Watched
+from fpe_internal.reduction.model import ReducedModel
+from fpe_internal.semidiscrete.growth import growth_rate, refuse_overflow
+from fpe_internal.semidiscrete.system import Trajectory
+from fpe_internal.solving.models import Converged, Model
+from fpe_internal.solving.route import Account, Request, Route
 
-_MOST_PROBED = 400
-_BATCH = 5000
+# Of more outputs than this, only so many are used to judge a model.
+_MOST_WATCHED = 400
+# Outputs are inverted in batches of about this many numbers.
+_BATCH_ENTRIES = 1_000_000
 
 
-class Inversion:
-    """The probe that judges a basis by the exact-in-time solution. It remembers its last result."""
+class Watcher:
+    """The probe of a solve: it evolves a model, and watches its densities and fluxes. It remembers what it evolved."""
 
-    def __init__(self, times: Array, tolerance: float) -> None:
-        self.times, self._tolerance = probed_times(times), tolerance
-        self._last: tuple[SmallSystem, Trajectory] | None = None
+    def __init__(self, request: Request, evolve: Callable[[Model], Trajectory]) -> None:
+        self._request, self._evolve = request, evolve
+        self._latest: list[tuple[Model, Trajectory]] = []
 
-    def __call__(self, model: SmallSystem) -> tuple[Array, Array]:
-        self._last = model, invert(model, self.times, self._tolerance)
-        return self._last[1].density, self._last[1].errors
+    def __call__(self, model: Model) -> Sequence[Watched]:
+        system, trajectory = self._request.system, self._evolve(model)
+        self._latest = [*self._latest[-1:], (model, trajectory)]
+        view = self._request.models.view(model)
+        sizes = Norms([""] * system.state_count).total(view, trajectory)
+        watched = [Watched("density", trajectory.density, sizes, model.norm_scale * trajectory.errors)]
+        if isinstance(model, ReducedModel) and view.fluxes and not system.closed:
+            fluxes = view.fluxes.reader(model)(trajectory)
+            # sqrt(volume) x norm bounds the mass, whatever the signs of the data.
+            scales = abs(fluxes).sum(axis=1) + math.sqrt(system.space.volume) * sizes / trajectory.times
+            relative_noise = ratio(trajectory.errors, lengths(trajectory.density, (1, 2))).clip(max=1)
+            noise = relative_noise * (scales + view.fluxes.largest_terms(model, trajectory))
+            watched.append(Watched("flux", fluxes, scales, noise))
+        return watched
 
-    def snapshots(self, model: SmallSystem, times: Array) -> Iterator[Snapshot]:
-        if self._last and self._last[0] is model and np.array_equal(times, self.times):
-            yield from self._last[1]
+    def trajectory_of(self, model: Model) -> Trajectory | None:
+        return next((trajectory for own, trajectory in self._latest if own is model), None)
+
+
+def inverter(request: Request, times: Array) -> Callable[[Model], Trajectory]:
+    inversion = Inversion(times, request.solver.tolerance)
+    return lambda model: inversion(model.system, model_growth(request, model, times[-1]))
+
+
+def model_growth(request: Request, model: Model, horizon: float) -> float:
+    """0 where the physics rules growth out, whatever the projection did to the spectrum."""
+    if not (request.system.may_grow and isinstance(model, ReducedModel)):
+        return 0.0
+    refuse_overflow(rate := growth_rate(model.system, horizon), horizon)
+    return rate
+
+
+def laplace_route(request: Request, reason: str) -> tuple[Route, Converged]:
+    times = watched_times(request.times)
+    watcher = Watcher(request, inverter(request, times))
+    converged = request.models.converged(request.band, watcher, model_tolerance(request))
+    model, account = converged.model, Account()
+    account_for_model(account, converged, times, request.solver.tolerance)
+
+    def outputs(done: int) -> Iterator[Trajectory]:
+        if len(times) == len(request.times) and (known := watcher.trajectory_of(model)):
+            yield known[done:]
             return
-        for start in range(0, len(times), _BATCH):
-            yield from invert(model, times[start : start + _BATCH], self._tolerance)
+        batch = max(1, _BATCH_ENTRIES // model.system.loads[0].size)
+        for start in range(done, len(request.times), batch):
+            yield inverter(request, request.times[start : start + batch])(model)
+
+    return Route("laplace", reason, request.models.view(model), outputs, account), converged
 
 
-def laplace_route(request: Request, reason: str) -> tuple[Route, Settled]:
-    inversion = Inversion(request.times, request.solver.tolerance)
-    settled = reduce(request, inversion)
-    frame = ReducedFrame(request.system, request.reduction, request.band)
-    route = Route("laplace", reason, frame, lambda done: inversion.snapshots(settled.model, request.times[done:]))
-    account_for_reduction(route, settled, inversion.times, request.solver.tolerance)
-    return route, settled
+def model_tolerance(request: Request) -> float:
+    """What the compression of the data has left of the tolerance."""
+    return max(request.solver.tolerance - request.system.loads.error, request.solver.tolerance / 2)
 
 
-def reduce(request: Request, probe: Probe, share: float = 1.0) -> Settled:
-    """A reduced model that uses up at most `share` of the tolerance that the data's compression left."""
-    tolerance = share * max(request.solver.tolerance - request.system.data_error, request.solver.tolerance / 2)
-    with request.progress.phase("reduction"), request.progress.bar("basis", unit="vectors") as bar:
-        return settle(request.reduction, request.system, request.band, probe, tolerance, bar.update)
-
-
-def account_for_reduction(route: Route, settled: Settled, times: Array, tolerance: float) -> None:
+def account_for_model(account: Account, converged: Converged, times: Array, tolerance: float) -> None:
+    density, *others = converged.errors
     cause = "rounding errors allow no better; ask for less"
-    if settled.full:
+    if converged.full:
         cause = 'the reduced model reached its largest size; try method = "cq" with reduction = "none"'
-    route.account(times, settled.errors, settled.sizes, tolerance, cause)
-    route.statistics["basis_size"] = settled.model.loads.shape[-1]
+    elif (density.reducible > density.floor).any():
+        cause = "the reduced model ceased to converge; ask for less"
+    account.add_errors(times, density.total, density.sizes, tolerance, cause)
+    for errors in others if not account.cautions else ():
+        account.warn_of(times, errors.reducible, errors.sizes, tolerance, cause, f"by the {errors.name} ")
+    account.statistics["basis_size"] = converged.model.size
+    account.statistics["reduction"] = "krylov" if isinstance(converged.model, ReducedModel) else "none"
 
 
-def probed_times(times: Array) -> Array:
+def watched_times(times: Array) -> Array:
     """Of very many outputs, some that are spread evenly both in number and in log t."""
-    if len(times) <= _MOST_PROBED:
+    if len(times) <= _MOST_WATCHED:
         return times
-    logarithmic = np.searchsorted(times, np.geomspace(times[0], times[-1], _MOST_PROBED // 2)).clip(max=len(times) - 1)
-    return times[np.union1d(logarithmic, np.linspace(0, len(times) - 1, _MOST_PROBED // 2).astype(int))]
+    logarithmic = np.searchsorted(times, np.geomspace(times[0], times[-1], _MOST_WATCHED // 2)).clip(max=len(times) - 1)
+    return times[np.union1d(logarithmic, np.linspace(0, len(times) - 1, _MOST_WATCHED // 2).astype(int))]

@@ -267,7 +267,7 @@ def converge(
         def solved(problem: Problem, solver: Solver) -> Solution:
             with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
                 solution = sweep.solve(problem, time, solver)
-            cautions.extend(c for c in solution.warnings if not c.startswith("the tolerance"))
+            cautions.extend(c for c in solution.warnings if not c.is_a(ToleranceWarning))
             bar.update()
             return solution
 

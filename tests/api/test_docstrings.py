@@ -12,10 +12,6 @@ import fpe_internal as fpe
 
 # Records inside a FitResult, whose example shows how they are reached.
 WITHOUT_EXAMPLE = ("Estimate", "Comparison", "FittedCurve")
-AWAITED = (
-    "FirstPassage", "Solution", "Solution.animate", "Solution.field", "Solution.plot", "Solution.plot_observables",
-    "Sweep", "Sweep.close", "Sweep.solve", "fit", "solve",
-)  # fmt: skip
 
 
 def own_text(item):
@@ -77,12 +73,7 @@ def failures_of_examples(text, name):
     return "".join(report)
 
 
-def cases(names):
-    awaited = pytest.mark.xfail(reason="its docstring is still to be written")
-    return [pytest.param(name, marks=[awaited] if name in AWAITED else []) for name in names]
-
-
-@pytest.mark.parametrize("name", cases(PUBLIC))
+@pytest.mark.parametrize("name", list(PUBLIC))
 def test_a_public_name_is_described(name):
     assert list(faults(PUBLIC[name], needs_example=name not in WITHOUT_EXAMPLE)) == []
 

@@ -16,7 +16,6 @@ from fpe_internal import errors
 
 # Its values are numbers, words and tables, as in summary.json.
 UNTYPED = ("Solution.statistics",)
-AWAITED = ("Solution.animate", "Solution.plot", "Solution.plot_observables")
 
 SCRIPT = """
 import numpy as np
@@ -91,9 +90,7 @@ def annotations(item):
     return {key: str(value) for key, value in inspect.get_annotations(item).items() if not key.startswith("_")}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.xfail] if name in AWAITED else []) for name in PUBLIC]
-)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_nothing_public_is_any(name):
     """NumPy writes the shape of an array as tuple[Any, ...]."""
     vague = [key for key, text in annotations(PUBLIC[name]).items() if re.search(r"(?<!tuple\[typing\.)\bAny\b", text)]

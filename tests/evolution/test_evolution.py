@@ -8,28 +8,33 @@ import pytest
 import reference
 
 from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.stepper import Stepper
-from fpe_internal.evolution.cq.weights import Scheme
-from fpe_internal.evolution.laplace.inversion import invert
-from fpe_internal.semidiscrete.dense_system import DenseSystem
-from fpe_internal.semidiscrete.growth import growth_rate
+from fpe_internal.evolution.laplace.inversion import Inversion
+from fpe_internal.model.memory import PowerLaw
+from fpe_internal.semidiscrete.dense import DenseSystem
+from fpe_internal.semidiscrete.growth import growth_rate, refuse_overflow
+from fpe_internal.semidiscrete.modal import ModalSystem
 from fpe_internal.semidiscrete.signals import Signal
-from fpe_internal.semidiscrete.small_systems import ModalSystem
 from fpe_internal.semidiscrete.system import Forcing
 
 SWITCHING = reference.generator(2, {(0, 1): 1.0, (1, 0): 3.0})
 DECADES = np.geomspace(1e-6, 1e4, 6)
 
 
-def one_mode(orders, rates, initial, *, eigenvalue=10.0, signal=None, may_grow=False, dense=False):
-    forcings = [Forcing(np.array(initial, float)[None, :, None], 1.0)]
+def one_mode(orders, rates, initial, *, eigenvalue=10.0, signal=None, dense=False):
+    forcings = [Forcing(np.array(initial, float)[None, :, None], differentiated=True)]
     if signal is not None:
-        forcings.append(Forcing(np.eye(len(orders))[:1, :, None], 0.0, signal))
-    shared = np.array(orders, float), forcings, may_grow
+        forcings.append(Forcing(np.eye(len(orders))[:1, :, None], signal))
+    shared = [PowerLaw(alpha) for alpha in orders], forcings
     block = eigenvalue * np.eye(len(orders)) - rates
     if dense:
         return DenseSystem(*shared, block, np.ones((len(orders), 1), bool)), block
     return ModalSystem(*shared, np.ones(len(orders)), rates, np.array([[eigenvalue]])), block
+
+
+def invert(system, times, tolerance, growth=0.0):
+    return Inversion(times, tolerance)(system, growth)
 
 
 def signal_of(function, times, jumps=()):
@@ -102,7 +107,7 @@ def test_long_ring_of_states_whose_poles_a_talbot_contour_misses():
 
 @pytest.mark.parametrize(("orders", "rate"), [((0.85, 0.95), 13.1), ((0.45, 0.55), 103), ((0.05, 0.15), 1.3e10)])
 def test_growth_rates_of_the_papers_example_2(orders, rate):
-    system, _ = one_mode(orders, -10.0 * np.array([[-1, 1], [1, -1]]), [1, 0], eigenvalue=np.pi**2, may_grow=True)
+    system, _ = one_mode(orders, -10.0 * np.array([[-1, 1], [1, -1]]), [1, 0], eigenvalue=np.pi**2)
     gap = np.pi**2 - 10
     pole = mpmath.findroot(lambda z: (z ** orders[0] + gap) * (z ** orders[1] + gap) - 100, (rate, 1.01 * rate))
     assert growth_rate(system, 1.0) == pytest.approx(float(pole), rel=1e-9)
@@ -110,13 +115,13 @@ def test_growth_rates_of_the_papers_example_2(orders, rate):
 
 def test_growth_with_complex_poles():
     rates = np.eye(3) - np.linalg.inv(np.array([[0.1, 0.9, 0], [0, 0.3, 0.7], [0.8, 0, 0.2]]).T)
-    system, block = one_mode([1.0] * 3, rates, [1, 0, 0], eigenvalue=0.1, may_grow=True)
+    system, block = one_mode([1.0] * 3, rates, [1, 0, 0], eigenvalue=0.1)
     true_rate = np.linalg.eigvals(-block).real.max()
     assert true_rate <= growth_rate(system, 200.0) <= true_rate + 1 / 200
-    density = invert(system, np.array([200.0]), 1e-9).density
+    density = invert(system, np.array([200.0]), 1e-9, growth_rate(system, 200.0)).density
     assert relative(density, reference.mode([1] * 3, block, [1, 0, 0], 200.0)) < 1e-9
     with pytest.raises(ComputationError, match="growth rate"):
-        invert(system, np.array([1e4]), 1e-9)
+        refuse_overflow(growth_rate(system, 1e4), 1e4)
 
 
 SOURCES = {
@@ -134,9 +139,7 @@ def test_each_scheme_has_its_order_on_and_between_steps(order, source, t):
     system, block = one_mode((0.4, 0.6), SWITCHING, [1, 0.5], signal=function and signal_of(function, [1.0]))
     exact = reference.mode((0.4, 0.6), block, [1, 0.5], t, source=transform)
     counts = (100, 200) if order > 1 else (1000, 2000)
-    coarse, fine = (
-        relative(next(Stepper(system, Scheme(order, n, 1.0)).snapshots([t])).density, exact) for n in counts
-    )
+    coarse, fine = (relative(next(Stepper(system, Scheme(order, n, 1.0)).outputs([t])).density, exact) for n in counts)
     assert math.log2(coarse / fine) == pytest.approx(order, abs=0.1)
     assert fine < 3 * (t * counts[1]) ** -order  # the error is O((step / t)^order)
 
@@ -147,6 +150,6 @@ def test_compressed_history_agrees_with_the_stored_one(order, steps, tolerance):
     system, _ = one_mode((0.05, 0.9), SWITCHING, [1, 0.5])
     times, scheme = [0.3, 1.0], Scheme(order, steps, 1.0)
     compressed = Stepper(system, scheme, tolerance)
-    for ours, stored in zip(compressed.snapshots(times), Stepper(system, scheme).snapshots(times), strict=True):
+    for ours, stored in zip(compressed.outputs(times), Stepper(system, scheme).outputs(times), strict=True):
         assert relative(ours.density, stored.density.ravel()) < tolerance
     assert compressed.history_error <= tolerance

@@ -131,7 +131,7 @@ def test_a_crash_on_one_rank_ends_the_job(tmp_path):
 from fpe_internal.cli.main import main
 from fpe_internal.fem import assembly
 if MPI.COMM_WORLD.rank == 1:
-    assembly.add_forcings = None
+    assembly.assemble_loads = None
 raise SystemExit(main(["run", {str(EXAMPLE_5)!r}, "--out", {str(tmp_path / "out")!r}]))
 """
     result = script(tmp_path, text, 2)

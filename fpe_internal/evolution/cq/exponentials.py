@@ -4,33 +4,40 @@ import numpy as np
 import scipy.linalg
 
 from fpe_internal.arrays import Array
-from fpe_internal.evolution.cq.weights import Scheme
+from fpe_internal.evolution.cq.scheme import Scheme
+from fpe_internal.model.memory import Memory
 from fpe_internal.semidiscrete import piecewise
 
+# The sum is fitted at this many lags, spread evenly in their logarithm.
+_FITTED_LAGS = 400
+_MOST_TERMS = 120
+# The candidates run from rates that hardly fade over the whole run to those that are e^-20 at the nearest lag.
+_SLOWEST, _FASTEST = 1e-4, 20.0
 
-def exponential_sum(scheme: Scheme, power: float, nearest: int, tolerance: float) -> tuple[Array, Array, float]:
+
+def exponential_sum(scheme: Scheme, memory: Memory, nearest: int, tolerance: float) -> tuple[Array, Array, float]:
     """Rates x and amplitudes a with weight_k = sum a exp(-x k) for k >= nearest, and the error that this causes.
 
-    Collapsing Cauchy's formula onto the cut of delta(s)^power at s = exp(x) > 1 gives
-    weight_k = -sin(pi power) / (pi step^power) int_0^inf (exp(x) - 1)^power cofactor(exp(x))^power exp(-x k) dx.
+    Collapsing Cauchy's formula onto the kernel's cut, at s = exp(x) > 1, gives weight_k = int_0^inf m(x) exp(-x k) dx.
     A Gauss rule for it has hundreds of terms; pivoted QR keeps the few that span the rest.
     """
     count = max(scheme.steps, 2 * nearest)
-    lags = np.unique(np.geomspace(nearest, count, 400).astype(int))
-    exact = scheme.weights(power, count + 1)[lags]
-    edges = piecewise.doubling(1e-4 / count, 20 / nearest)
+    lags = np.unique(np.geomspace(nearest, count, _FITTED_LAGS).astype(int))
+    exact = scheme.weights(memory, count + 1)[lags]
+    edges = piecewise.doubling(_SLOWEST / count, _FASTEST / nearest)
     rates = piecewise.gauss_points(np.r_[0, edges[:-1]], edges).ravel()
-    importance = np.repeat(np.r_[edges[0], np.diff(edges)], piecewise.POINTS) * rates**power
+    widths = np.repeat(np.r_[edges[0], np.diff(edges)], piecewise.POINTS)
+    importance = widths * memory.kernel(rates / scheme.step)  # m is about as large as the kernel
     columns = importance * np.exp(-np.outer(lags, rates)) / exact[:, None]
     orthogonal, triangle, chosen = scipy.linalg.qr(columns, mode="economic", pivoting=True)
     projections = orthogonal.sum(axis=0)
     # The weights nearly cancel in their sum, which magnifies a relative error in the distant ones by this much.
-    magnification = 10 * (count / nearest) ** power
+    magnification = 10 * memory.kernel(1 / (nearest * scheme.step)) / memory.kernel(1 / (count * scheme.step))
     best: tuple[Array, Array, float] = (rates[:0], rates[:0], np.inf)
-    for size in range(2, min(120, len(lags))):
+    for size in range(2, min(_MOST_TERMS, len(lags))):
         kept, amplitudes = chosen[:size], scipy.linalg.solve_triangular(triangle[:size, :size], projections[:size])
-        error = magnification * float(abs(columns[:, kept] @ amplitudes - 1).max())
-        if error < max(tolerance, best[2] / 1.5):
+        error = float(magnification * abs(columns[:, kept] @ amplitudes - 1).max())
+        if error < max(tolerance, best[2] / 1.5):  # near rounding, a further term must earn its memory
             best = rates[kept], amplitudes * importance[kept], error
         if error < tolerance:
             break

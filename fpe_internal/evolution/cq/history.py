@@ -1,4 +1,4 @@
-"""The memory of one state: sum_{k >= 1} weight_k G^(n - k).
+"""The past of one state: sum_{k >= 1} weight_k G^(n - k).
 
 Steps are taken in blocks. All that precedes a block enters it through one matrix-matrix product, which
 reads the past once per block and not once per step.
@@ -9,13 +9,16 @@ from scipy.linalg import toeplitz
 
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.cq.exponentials import exponential_sum
-from fpe_internal.evolution.cq.weights import Scheme
+from fpe_internal.evolution.cq.scheme import Scheme
+from fpe_internal.model.memory import Memory
 
 BLOCK = 32
+# About how many exponentials a compressed history needs at most.
+_TYPICAL_MODES = 100
 
 
 class History:
-    """The history of a state of order 1: there is none."""
+    """The history of a state without memory: there is none."""
 
     error = 0.0
 
@@ -35,8 +38,8 @@ class History:
 
 
 class StoredHistory(History):
-    def __init__(self, size: int, scheme: Scheme, power: float) -> None:
-        self._weights = scheme.weights(power, scheme.steps + 2 * BLOCK)
+    def __init__(self, size: int, scheme: Scheme, memory: Memory) -> None:
+        self._weights = scheme.weights(memory, scheme.steps + 2 * BLOCK)
         self._past = np.empty((scheme.steps, size))
         self._distant = np.empty((BLOCK, size))
         self._block = -1
@@ -66,13 +69,13 @@ class StoredHistory(History):
 class CompressedHistory(StoredHistory):
     """Recent steps are stored; older ones live on in a few exponentially fading sums."""
 
-    def __init__(self, size: int, scheme: Scheme, power: float, tolerance: float) -> None:
+    def __init__(self, size: int, scheme: Scheme, memory: Memory, tolerance: float) -> None:
         # Until the parasitic roots of the BDF polynomial have faded, the weights are no sum of slow exponentials.
-        recent = BLOCK if scheme.order < 4 else 2 * BLOCK
-        rates, amplitudes, self.error = exponential_sum(scheme, power, recent, tolerance)
-        self._weights = scheme.weights(power, recent + BLOCK)
-        self._modes, self._held = len(rates), len(rates) + recent
-        self._past = np.zeros((self._held + BLOCK, size))  # rows: the sums, the recent steps, the block
+        recent = BLOCK if scheme.bdf_order < 4 else 2 * BLOCK
+        rates, amplitudes, self.error = exponential_sum(scheme, memory, recent, tolerance)
+        self._weights = scheme.weights(memory, recent + BLOCK)
+        self._modes, self._before_block = len(rates), len(rates) + recent
+        self._past = np.zeros((self._before_block + BLOCK, size))  # rows: the sums, the recent steps, the block
         self._distant = np.empty((BLOCK, size))
         self._block = -1
         self._readout = np.hstack(
@@ -94,15 +97,15 @@ class CompressedHistory(StoredHistory):
                 steps[start : start + BLOCK] = steps[start + BLOCK : start + 2 * BLOCK]
 
     def arrays(self, taken: int) -> dict[str, Array]:
-        return {"past": self._past[: self._held + taken % BLOCK]}
+        return {"past": self._past[: self._before_block + taken % BLOCK]}
 
     def _current(self, taken: int) -> Array:
-        return self._past[self._held :]
+        return self._past[self._before_block :]
 
     def _sum_distant(self, count: int) -> None:
-        np.matmul(self._readout, self._past[: self._held], out=self._distant)
+        np.matmul(self._readout, self._past[: self._before_block], out=self._distant)
 
 
-def rows_held(scheme: Scheme, compressed: bool) -> int:
+def history_rows(scheme: Scheme, compressed: bool) -> int:
     """About how many vectors the history of one state takes."""
-    return 4 * BLOCK + 100 if compressed else scheme.steps + BLOCK
+    return 4 * BLOCK + _TYPICAL_MODES if compressed else scheme.steps + BLOCK

@@ -7,48 +7,58 @@ import numpy as np
 
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.evolution.cq.stepper import Stepper
-from fpe_internal.semidiscrete.system import Snapshot, System
+from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
 
 MOST_STEPS = 2**16
+# Equal steps cannot serve many decades, so one run serves the outputs within this ratio.
 _SPAN = 8.0
+# The first try takes at least this many steps in all, and half as many before its first output.
+_FEWEST_STEPS = 16
+# The least gain from a doubling that is assumed, where the changes show none.
+_LEAST_GAIN = 1.5
+# Steps cannot follow a solution below the rounding errors that they made while it was large.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
-class Leg:
-    """Outputs from one run that starts at t = 0, with their absolute errors."""
+class Run:
+    """Outputs from one run that starts at t = 0, with their absolute errors and their norms."""
 
-    snapshots: list[Snapshot]
+    outputs: list[Trajectory]
     errors: Array
     sizes: Array
     steps: int
 
 
-def legs(
-    system: System,
+def converged_runs(
+    system: SteppedSystem,
     stepper_for: Callable[[int, float], Stepper],
     times: Array,
     tolerance: float,
     longest_step: float,
     after_step: Callable[[], object],
-) -> Iterator[Leg]:
-    """Equal steps cannot serve many decades, so each group of nearby `times` gets a run of its own."""
+) -> Iterator[Run]:
+    """One run for each group of nearby `times`. `stepper_for` takes the number of steps and the end."""
     groups = np.floor(np.log(times[-1] / times) / np.log(_SPAN) * (1 - 1e-12))
     for group in np.unique(groups)[::-1]:
         own = times[groups == group]
-        steps = int(min(MOST_STEPS / 4, max(8 * own[-1] / own[0], 16, own[-1] / longest_step)))
-        earlier: list[Snapshot] = []
+        wanted = max(_FEWEST_STEPS / 2 * own[-1] / own[0], _FEWEST_STEPS, own[-1] / longest_step)
+        steps = int(min(MOST_STEPS / 4, wanted))
+        earlier: list[Trajectory] = []
         change = np.zeros(len(own))
         while True:
             stepper = stepper_for(steps, own[-1])
-            snapshots, before = list(stepper.snapshots(own, after_step)), change
+            outputs, change_before = list(stepper.outputs(own, after_step)), change
             if earlier:
-                change = np.array([system.norm(a.density - b.density) for a, b in zip(snapshots, earlier, strict=True)])
-                sizes = np.array([system.norm(snapshot.density) for snapshot in snapshots])
+                pairs = zip(outputs, earlier, strict=True)
+                change = np.array([system.norm(new.density[0] - old.density[0]) for new, old in pairs])
+                sizes = np.array([system.norm(output.density[0]) for output in outputs])
                 # Richardson's estimate, at no better than the order seen, with a factor 2 for safety.
-                gain = np.clip(ratio(before, change), 1.5, 2**stepper.scheme.order)
+                gain = np.clip(ratio(change_before, change), _LEAST_GAIN, 2**stepper.scheme.bdf_order)
                 errors = 2 * change / (gain - 1)
-                resolved = errors <= np.maximum(tolerance * sizes, 1e-13 * sizes.max())
-                if ((before.any() or not change.any()) and resolved.all()) or 2 * steps > MOST_STEPS:
-                    yield Leg(snapshots, errors, sizes, steps)
+                resolved = errors <= np.maximum(tolerance * sizes, _ROUNDING * sizes.max())
+                order_seen = change_before.any() or not change.any()
+                if (order_seen and resolved.all()) or 2 * steps > MOST_STEPS:
+                    yield Run(outputs, errors, sizes, steps)
                     break
-            earlier, steps = snapshots, 2 * steps
+            earlier, steps = outputs, 2 * steps

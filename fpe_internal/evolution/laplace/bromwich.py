@@ -17,9 +17,10 @@ from fpe_internal.arrays import Array
 from fpe_internal.semidiscrete.piecewise import POINTS, TO_LEGENDRE
 
 # The line must reach y = REACH / t. Past that, the last polynomial stands for F, unless poles lie higher.
-REACH = 256.0
+REACH = 128.0
 
-_FAST = 32.0
+# With fewer radians than this over half a panel, Gauss's rule is exact; with more, integration by parts is stable.
+_FAST = 31.0
 _GAUSS_NODES, _GAUSS_WEIGHTS = legendre.leggauss(48)
 _GAUSS = _GAUSS_WEIGHTS[:, None] * legendre.legvander(_GAUSS_NODES, POINTS - 1) @ TO_LEGENDRE
 _DERIVATIVES_AT_END = np.array([legendre.legder(np.eye(POINTS), j).sum(axis=0) for j in range(POINTS)]) @ TO_LEGENDRE
@@ -38,13 +39,27 @@ def _filon_weights(edge_bytes: bytes, time_bytes: bytes) -> Array:
     # Neighbours share the phase at their common edge, so its rounding error cancels however large y t is.
     phase = np.exp(1j * np.outer(times, edges))
     left, right = phase[:, :-1], phase[:, 1:]
-    weights = np.empty((*frequency.shape, POINTS), complex)
+    weights = np.zeros((*frequency.shape, POINTS), complex)
     slow = frequency < _FAST
-    weights[slow] = left[slow, None] * (np.exp(1j * np.outer(frequency[slow], _GAUSS_NODES + 1)) @ _GAUSS)
-    ends = _end_terms(frequency[~slow])
-    weights[~slow] = right[~slow, None] * ends + left[~slow, None] * ends.conj()[:, ::-1]
-    weights[:, -1] -= right[:, -1:] * _end_terms(frequency[:, -1])
+    distinct, places = np.unique(frequency[slow], return_inverse=True)  # panels and lags both double, so many repeat
+    weights[slow] = left[slow, None] * _by_gauss(distinct)[places]
+    # A fast panel's integral is a term at each end. Between two fast panels those cancel, since F is analytic, and
+    # computing them would only add noise. Likewise at infinity.
+    follows_slow = ~slow & np.pad(slow[:, :-1], ((0, 0), (1, 0)), constant_values=True)
+    precedes_slow = ~slow & np.pad(slow[:, 1:], ((0, 0), (0, 1)))
+    weights[follows_slow] += left[follows_slow, None] * _end_terms(frequency[follows_slow]).conj()[:, ::-1]
+    weights[precedes_slow] += right[precedes_slow, None] * _end_terms(frequency[precedes_slow])
+    ends_slow = slow[:, -1]  # halved near a pole; the last polynomial then stands for the rest
+    weights[ends_slow, -1] -= right[ends_slow, -1:] * _end_terms(frequency[ends_slow, -1])
     return (weights * half[:, None] / np.pi).reshape(len(times), -1)
+
+
+def _by_gauss(frequency: Array) -> Array:
+    """The weights of int p(x) exp(i frequency (x + 1)) dx over (-1, 1). The nodes x and -x share their sines."""
+    half = len(_GAUSS_NODES) // 2
+    angles, positive, negative = np.outer(frequency, _GAUSS_NODES[half:]), _GAUSS[half:], _GAUSS[half - 1 :: -1]
+    centred = np.cos(angles) @ (positive + negative) + 1j * (np.sin(angles) @ (positive - negative))
+    return np.exp(1j * frequency)[:, None] * centred
 
 
 def _end_terms(frequency: Array) -> Array:

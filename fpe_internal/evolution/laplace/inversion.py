@@ -1,194 +1,234 @@
-"""The solution of a small system at any times, exact in time up to a reported error."""
+"""The solution of a small system at any times, exact in time up to a reported error.
 
-from collections.abc import Iterator
+A steady forcing needs the system's response at the one lag t. A signal g needs a convolution, which is split at a
+lag l within which g is a cubic:
+
+    G(t) = sum_{j<4} g^(j)(t - l) R_j(l)  +  int_l^t h(lag) g(t - lag) dlag
+
+Here R_j is the response to t^j / j!, and h that to an impulse. Lags are grouped into windows, each with its own line.
+"""
+
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from fpe_internal.arrays import Array, lengths, ratio
-from fpe_internal.evolution.laplace.bromwich import REACH, filon_weights
+from fpe_internal.arrays import Array, lengths
+from fpe_internal.evolution.laplace.bromwich import REACH
 from fpe_internal.evolution.laplace.convolution import convolution_weights
+from fpe_internal.evolution.laplace.line import Line, Responses
 from fpe_internal.semidiscrete import piecewise
-from fpe_internal.semidiscrete.growth import growth_rate, refuse_overflow
-from fpe_internal.semidiscrete.piecewise import POINTS, Piecewise
+from fpe_internal.semidiscrete.piecewise import POINTS
 from fpe_internal.semidiscrete.signals import Signal
-from fpe_internal.semidiscrete.small_systems import SmallSystem
-from fpe_internal.semidiscrete.system import Snapshot
+from fpe_internal.semidiscrete.small import SmallSystem
+from fpe_internal.semidiscrete.system import Forcing, Trajectory, load_slices
 
 # One line serves lags within this ratio. On a wider one, a response that grows with t would drown early values.
-_WINDOW = 256.0
-_MAX_PANELS = 3000
-_MAX_SAMPLE_BYTES = 1e9
-_BATCH_ENTRIES = 500
-# Poles need Re z^alpha <= 0 unless rates are negative, so lower orders keep them far left of the imaginary axis.
+WINDOW = 256.0
+# The line lies this many times 1 / (longest lag) right of every pole: clear of them, yet exp(z t) stays small.
+_CLEARANCE = 2.0
+# A pole needs Re phi <= 0 unless rates are negative, so lower orders keep it far left of the imaginary axis.
 _OSCILLATING_ORDER = 0.8
+_HIGHEST_POLE = math.exp(150)
+# Times, multiplied by the signal's components, that are convolved at once.
+_BATCH = 2000
 
 
-@dataclass(frozen=True)
-class Trajectory:
-    """The fields of Snapshot with time as their first axis, and the absolute error of each density."""
-
-    times: Array
-    density: Array
-    mobile: Array
-    rate: Array
-    drives: Array
-    errors: Array
-
-    def __iter__(self) -> Iterator[Snapshot]:
-        return map(Snapshot, self.times, self.density, self.mobile, self.rate, self.drives)
+def line_accuracy(tolerance: float) -> float:
+    """Of the transform: its weights add up to some hundreds, and the inversion should use little of the tolerance."""
+    return min(max(1e-4 * tolerance, 1e-13), 1e-9)
 
 
-def invert(system: SmallSystem, times: Array, tolerance: float) -> Trajectory:
-    """The system at ascending positive `times`."""
-    rate = growth_rate(system, times[-1])
-    refuse_overflow(rate, times[-1])
-    if (system.orders == 1).all() and all(f.power == 1 and f.signal is None for f in system.forcings) and not rate:
-        rate = -max(0.0, system.least_decay())  # no branch cut: moving the line left keeps a decay's relative accuracy
-    density, mobile, change = np.zeros((3, len(times), *system.loads.shape[1:]))
-    result = Trajectory(times, density, mobile, change, np.zeros((len(times), len(system.loads))), np.zeros(len(times)))
-    windows = _windows(system, times)
-    for index in range(max(own.max() for own in windows) + 1):
-        _add_window(result, system, windows, index, rate, max(1e-13, min(1e-9, 1e-4 * tolerance)))
-    unresolved = sum(forcing.signal.error for forcing in system.forcings if forcing.signal)
-    result.errors[:] += unresolved * lengths(result.density, (1, 2))
-    return result
+class Inversion:
+    """Inverts one system after another at the same ascending positive `times`.
 
-
-def _windows(system: SmallSystem, times: Array) -> list[Array]:
-    """For each forcing and time, the window of the shortest lag; window k ends at times[-1] / _WINDOW^k.
-
-    A steady forcing needs the one lag t. A signal needs all lags down to a window's end, below which it
-    is a cubic and acts through the system's responses to 1, t, t^2 and t^3.
+    Each starts from the panels that served the last, so that similar systems share their weights.
     """
 
-    def depth(lags: Array) -> Array:
-        return np.log(times[-1] / lags) / np.log(_WINDOW)
+    def __init__(self, times: Array, tolerance: float) -> None:
+        self.times, self._tolerance = times, tolerance
+        self._edges: dict[tuple[object, ...], Array] = {}
 
-    return [
-        np.ceil(depth(np.array([*map(f.signal.smooth_span, times)]))).astype(int)
-        if f.signal
-        else depth(times).astype(int)
-        for f in system.forcings
-    ]
+    def __call__(self, system: SmallSystem, growth: float = 0.0) -> Trajectory:
+        """No pole may lie to the right of `growth`."""
+        twin = system.diagonalised()
+        system = twin[0] if twin else system
+        result = self._inverted(system, growth)
+        if not growth and (result.errors > 0.01 * self._tolerance * lengths(result.density, (1, 2))).any():
+            result = self._following_decay(system, result)
+        return result.with_unknowns(lambda values: values @ twin[1]) if twin else result
+
+    def _following_decay(self, system: SmallSystem, plain: Trajectory) -> Trajectory:
+        """With no memory and no supply there is no singularity at 0, so the line can follow a decay to the left."""
+        unforced = all(forcing.is_initial or not forcing.vectors.any() for forcing in system.forcings)
+        if not (unforced and all(memory.ordinary for memory in system.memories)):
+            return plain
+        if not 1 < (decay := system.slowest_decay()) * self.times[-1] < math.inf:
+            return plain
+        shifted = self._inverted(system, -decay)
+        agrees = lengths(shifted.density - plain.density, (1, 2)) <= 2 * plain.errors
+        rows = np.arange(len(self.times))
+        better = agrees & (shifted.errors < plain.errors)
+        return Trajectory.joined([plain, shifted])[np.where(better, rows + len(rows), rows)]
+
+    def _inverted(self, system: SmallSystem, growth: float) -> Trajectory:
+        times, total = self.times, _Total(system, self.times)
+        terms = _terms(system, times)
+        if not terms:
+            return total.trajectory()
+        inputs, top = np.concatenate([term.inputs for term in terms]), times[-1]
+        shortest_lag = min(term.shortest_lag for term in terms)
+        while top >= shortest_lag:
+            bottom = top / WINDOW
+            if (shortest := min(term.shortest_lag_within(bottom, top) for term in terms)) < math.inf:
+                height = max(REACH / shortest, _pole_height(system, growth))
+                edges = np.r_[0, piecewise.doubling(1 / top, height)]
+                key: tuple[object, ...] = top, growth
+                known = self._edges.setdefault(key, edges)
+                start = np.union1d(edges, known[known < edges[-1]])
+                line = Line(system, inputs, growth + _CLEARANCE / top, start, line_accuracy(self._tolerance), 1 / top)
+                self._edges[key] = line.edges
+                for term in terms:
+                    _add_local_part(total, line, term, bottom, top)
+                    self._add_convolution(total, line, term, bottom, top)
+            top = bottom
+        return total.trajectory()
+
+    def _add_convolution(self, total: "_Total", line: Line, term: "_Term", bottom: float, top: float) -> None:
+        rows = np.flatnonzero(term.convolved_within(bottom, top))
+        if term.forcing.signal is None or not len(rows):
+            return
+        edges = piecewise.doubling(bottom, top)
+        shortest = max(bottom, term.first_lags[rows].min())
+        edges = edges[int(np.searchsorted(edges, shortest, side="right")) - 1 :]
+        key, transfer = (top, "lags", term.loads.start), term.forcing.transfer(line.z)
+        known = self._edges.get(key, edges)
+        edges, panel_errors = line.resolved_lags(term.place, transfer, np.union1d(edges, known[known > edges[0]]))
+        self._edges[key] = edges
+        impulse = line.responses(term.place, transfer, piecewise.gauss_points(edges[:-1], edges[1:]).ravel())
+        impulse.errors[:] += np.repeat(panel_errors, POINTS)[:, None]
+        batch = max(1, _BATCH // len(term.forcing.vectors))
+        for part in np.split(rows, np.arange(batch, len(rows), batch)):
+            lags = self.times[part].tobytes(), term.local_lags[part].tobytes()
+            total.add(part, term, _convolution_weights(term.forcing.signal, edges.tobytes(), *lags), impulse)
 
 
-def _add_window(
-    result: Trajectory, system: SmallSystem, windows: list[Array], index: int, rate: float, accuracy: float
-) -> None:
-    times, top = result.times, result.times[-1] / _WINDOW**index
-    shortest = np.inf
-    for forcing, own in zip(system.forcings, windows, strict=True):
-        if forcing.signal and own.max() >= index:
-            shortest = min(shortest, top / _WINDOW if own.max() > index else top)
-        elif (own == index).any():
-            shortest = min(shortest, times[own == index][0])
-    if shortest == np.inf:
-        return
-    line = _Line(system, top, shortest, rate, accuracy)
-    start = 0
-    for forcing, own in zip(system.forcings, windows, strict=True):
-        loads = slice(start, start := start + len(forcing.vectors))
-        if forcing.signal is None:
-            for rows in _batches(own == index, 1):
-                line.add(result, rows, loads, forcing.power, (line.weights(times[rows]) / line.z)[:, None])
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """One forcing's share of the solution.
+
+    The line solves for `inputs`, which have the `place` among all terms' inputs. They are the forcing's own vectors,
+    unless there is a `mixing`: the response to vector k is then sum_j mixing[k, j, unknown] x that to input j.
+    At each time, `taylor[time, component, j]` multiplies R_j(local lag), and the convolution starts at the first lag.
+    """
+
+    forcing: Forcing
+    loads: slice
+    inputs: Array
+    place: slice
+    mixing: Array | None
+    times: Array
+    local_lags: Array
+    taylor: Array
+    first_lags: Array
+    last_lags: Array
+
+    @property
+    def shortest_lag(self) -> float:
+        return self.shortest_lag_within(0, math.inf)
+
+    def local_within(self, bottom: float, top: float) -> Array:
+        return (bottom < self.local_lags) & (self.local_lags <= top) & self.taylor.any(axis=(1, 2))
+
+    def convolved_within(self, bottom: float, top: float) -> Array:
+        return np.maximum(self.first_lags, bottom) < np.minimum(self.last_lags, top)
+
+    def shortest_lag_within(self, bottom: float, top: float) -> float:
+        # A convolution starts at the panel edge below its first lag, which may be half of that.
+        convolved = np.maximum(self.first_lags[self.convolved_within(bottom, top)] / 2, bottom)
+        return float(np.r_[self.local_lags[self.local_within(bottom, top)], convolved].min(initial=np.inf))
+
+
+def _terms(system: SmallSystem, times: Array) -> list[_Term]:
+    terms: list[_Term] = []
+    for forcing, loads in load_slices(system.forcings):
+        inputs, mixing = forcing.vectors, None
+        loaded = np.flatnonzero(inputs.any(axis=(0, 2)))
+        if not len(loaded) and forcing.is_initial:
             continue
-        for rows in _batches(own == index, len(forcing.vectors)):
-            taylor = _taylor(forcing.signal, times[rows].tobytes(), top)
-            line.add(result, rows, loads, forcing.power, taylor @ (line.weights(np.array([top])) / line.z_powers))
-        if (reached := (own > index) & (times > top / _WINDOW)).any():
-            kernel = line.kernel(loads, forcing.power)
-            for rows in _batches(reached, len(forcing.vectors)):
-                weights = _convolution(forcing.signal, kernel.edges.tobytes(), times[rows].tobytes())
-                line.add(result, rows, loads, forcing.power, line.through(kernel.nodes.ravel(), weights))
-                result.errors[rows] += abs(weights).sum(axis=1) @ np.repeat(kernel.errors[:, 0], POINTS)
+        if system.diagonal and 0 < len(loaded) < len(inputs):  # a unit load on a state serves all shapes on it
+            inputs, mixing = np.eye(inputs.shape[1])[loaded, :, None] * np.ones(inputs.shape[2]), inputs[:, loaded]
+        start = terms[-1].place.stop if terms else 0
+        lags = _lags(forcing.signal, times.tobytes())
+        terms.append(_Term(forcing, loads, inputs, slice(start, start + len(inputs)), mixing, times, *lags))
+    return terms
 
 
-def _batches(wanted: Array, width: int) -> list[Array]:
-    rows, size = np.flatnonzero(wanted), max(1, 10 * _BATCH_ENTRIES // (9 + width))
-    return [rows[start : start + size] for start in range(0, len(rows), size)]
+def _add_local_part(total: "_Total", line: Line, term: _Term, bottom: float, top: float) -> None:
+    rows = np.flatnonzero(term.local_within(bottom, top))
+    for degree in np.flatnonzero(term.taylor[rows].any(axis=(0, 1))):
+        amplitude = term.forcing.transfer(line.z) / line.z ** (degree + 1)
+        responses = line.responses(term.place, amplitude, term.local_lags[rows])
+        total.add_each(rows, term, term.taylor[rows, :, degree], responses)
 
 
-# These depend on the signal alone, and a growing basis or a fit asks for them again and again.
+class _Total:
+    """The sum of the terms' responses."""
+
+    def __init__(self, system: SmallSystem, times: Array) -> None:
+        self._system, self._times = system, times
+        self._values = np.zeros((len(times), 3, *system.loads.shape[1:]))
+        self._amplitudes, self._errors = np.zeros((len(times), len(system.loads))), np.zeros(len(times))
+
+    def add_each(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
+        """weights[row, component] times the responses at that row's own lag."""
+        self._amplitudes[rows, term.loads] += weights * responses.amplitudes[:, None]
+        # [row, input, unknown]
+        factors = weights[:, :, None] if term.mixing is None else np.tensordot(weights, term.mixing, 1)
+        self._values[rows] += (factors[:, :, None, None] * responses.values).sum(axis=1)
+        self._errors[rows] += (abs(factors).max(axis=2) * responses.errors).sum(axis=1)
+
+    def add(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
+        """The sum over lags of weights[row, component, lag] times the responses."""
+        self._amplitudes[rows, term.loads] += weights @ responses.amplitudes
+        if term.mixing is None:
+            self._values[rows] += np.tensordot(weights, responses.values, ((2, 1), (0, 1)))
+            self._errors[rows] += np.tensordot(abs(weights), responses.errors, ((2, 1), (0, 1)))
+            return
+        factors = np.tensordot(weights, term.mixing, (1, 0))  # [row, lag, input, unknown]
+        self._values[rows] += np.einsum("rliu,liqsu->rqsu", factors, responses.values)  # summed over lags and inputs
+        self._errors[rows] += np.tensordot(abs(factors).max(axis=3), responses.errors, 2)
+
+    def trajectory(self) -> Trajectory:
+        density, activity, rate = self._values.swapaxes(0, 1)
+        of_signals = sum(forcing.signal.error for forcing in self._system.forcings if forcing.signal)
+        errors = self._errors + of_signals * lengths(density, (1, 2))
+        return Trajectory(self._times, density, activity, rate, self._amplitudes, errors)
+
+
+# These two depend on the signal alone, and a growing basis or a fit asks for them again and again.
 @lru_cache(maxsize=24)
-def _taylor(signal: Signal, times: bytes, lag: float) -> Array:
-    return np.array([signal.taylor(t, lag).T for t in np.frombuffer(times)])
+def _lags(signal: Signal | None, time_bytes: bytes) -> tuple[Array, Array, Array, Array]:
+    """For each time: the local lag, the cubic within it, and the least and greatest lag beyond it where g is not 0."""
+    times = np.frombuffer(time_bytes)
+    if signal is None:
+        return times, np.ones((len(times), 1, 1)), times, times
+    local = signal.cubic_spans(times)
+    edges, active = signal.pieces.edges, np.flatnonzero(signal.pieces.sizes[:, 0])
+    if not len(active):
+        return local, signal.taylor(times, local), times, times
+    latest = active[(np.searchsorted(edges[active], times - local) - 1).clip(0)]
+    return local, signal.taylor(times, local), np.maximum(local, times - edges[latest + 1]), times - edges[active[0]]
 
 
 @lru_cache(maxsize=24)
-def _convolution(signal: Signal, edges: bytes, times: bytes) -> Array:
-    return np.array([convolution_weights(signal.pieces, np.frombuffer(edges), t) for t in np.frombuffer(times)])
+def _convolution_weights(signal: Signal, edges: bytes, times: bytes, least_lags: bytes) -> Array:
+    return convolution_weights(signal.pieces, *map(np.frombuffer, (edges, times, least_lags)))
 
 
-class _Line:
-    """The transforms of the responses to all loads, on a vertical line that serves lags up to `top`."""
-
-    def __init__(self, system: SmallSystem, top: float, shortest: float, rate: float, accuracy: float) -> None:
-        self._top, self._accuracy, self._abscissa = top, accuracy, rate + 2 / top
-        loads = system.loads
-
-        def transform(heights: Array) -> Array:
-            z = self._abscissa + 1j * heights
-            density = system.resolve(z, loads) * (z[:, None] ** (system.orders - 1))[:, None, :, None]
-            return density.reshape(len(z), len(loads), -1)
-
-        edges = np.r_[0, piecewise.doubling(1 / top, max(REACH / shortest, _pole_height(system)))]
-        budget = int(min(_MAX_PANELS, _MAX_SAMPLE_BYTES / (16 * POINTS * loads.size)))
-        pieces = piecewise.approximate(transform, edges, accuracy, budget=budget)
-        self._edges = pieces.edges
-        self.z = self._abscissa + 1j * pieces.nodes.ravel()
-        self.z_powers = self.z ** np.arange(1, 5)[:, None]
-        self._density = pieces.values.reshape(len(self.z), *loads.shape)
-        self._clocks = self.z[:, None] ** (1 - system.orders)
-        relative = np.repeat(ratio(pieces.errors, pieces.sizes), POINTS, axis=0)
-        self._noise = (relative + 1e-15) * lengths(self._density, (2, 3))
-        # A pole in a panel that the budget left unresolved is not damped by the oscillation of the weights.
-        missed = (pieces.errors > 1e-6 * pieces.sizes) * pieces.errors * pieces.widths[:, None] / POINTS
-        self._missed = np.repeat(missed, POINTS, axis=0)
-
-    def weights(self, lags: Array) -> Array:
-        return np.exp(self._abscissa * lags)[:, None] * filon_weights(self._edges, lags)
-
-    def through(self, lags: Array, weights: Array) -> Array:
-        """Weights on the line's nodes, from `weights` on kernel values at `lags`."""
-        parts = (slice(start, start + _BATCH_ENTRIES) for start in range(0, len(lags), _BATCH_ENTRIES))
-        flat = weights.reshape(-1, len(lags))
-        total = sum(flat[:, part] @ self.weights(lags[part]).view(float) for part in parts)
-        return np.asarray(total).view(complex).reshape(*weights.shape[:-1], -1)
-
-    def kernel(self, loads: slice, power: float) -> Piecewise:
-        """Panels of lags on which the responses to `loads` are resolved, judged by one mixture of them."""
-        mixture = np.cos(2.4 * np.arange(loads.stop - loads.start))
-        transform = np.einsum("l,zlsu->zsu", mixture, self._density[:, loads]).reshape(len(self.z), -1)
-        transform *= self.z[:, None] ** power
-        noise = self._noise[:, loads].sum(axis=1) * abs(self.z) ** power
-
-        def response(lags: Array) -> Array:
-            parts = (lags[start : start + _BATCH_ENTRIES] for start in range(0, len(lags), _BATCH_ENTRIES))
-            return np.concatenate([(self.weights(part) @ transform).real for part in parts])[:, None]
-
-        def floor(left: Array, right: Array) -> Array:
-            return abs(self.weights(right)) @ noise
-
-        edges = piecewise.doubling(self._top / _WINDOW, self._top)
-        return piecewise.approximate(response, edges, self._accuracy, budget=_MAX_PANELS, floor=floor)
-
-    def add(self, result: Trajectory, rows: Array, loads: slice, power: float, weights: Array) -> None:
-        """Add the responses to `loads`, given weights[time, load, node] for the transforms of their signals."""
-        weights = (weights * self.z**power).swapaxes(1, 2)
-        flat, density = weights.reshape(len(rows), -1), self._density[:, loads]
-        for target, factor in ((result.density, 1), (result.mobile, self._clocks), (result.rate, self.z[:, None])):
-            scaled = density * np.broadcast_to(factor, self._clocks.shape)[:, None, :, None]
-            target[rows] += (flat @ scaled.reshape(flat.shape[1], -1)).real.reshape(-1, *target.shape[1:])
-        result.drives[rows, loads] += weights.sum(axis=1).real
-        result.errors[rows] += abs(flat) @ self._noise[:, loads].ravel()
-        if self._missed.any():
-            amplitude = np.exp(self._abscissa * result.times[rows].clip(max=self._top))
-            result.errors[rows] += amplitude * (abs(self.z) ** (power - 1) @ self._missed[:, loads].sum(axis=1))
-
-
-def _pole_height(system: SmallSystem) -> float:
-    orders = system.orders if system.may_grow else system.orders[system.orders > _OSCILLATING_ORDER]
-    swirl = system.swirl()
-    return float(np.exp(np.minimum(np.log(4 * swirl) / orders, 150)).max()) * 4 if swirl and len(orders) else 0.0
+def _pole_height(system: SmallSystem, growth: float) -> float:
+    """How high the line must reach to pass every pole near it, with a margin of 4 in phi and again in z."""
+    memories = [memory for memory in system.memories if growth > 0 or memory.largest_order > _OSCILLATING_ORDER]
+    bound = system.oscillation_bound() if memories else 0.0
+    return 4 * min(_HIGHEST_POLE, max(memory.frequency(4 * bound) for memory in memories)) if bound else 0.0

@@ -10,8 +10,9 @@ from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
+from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
-from fpe_internal.solving.workspace import Recorder, Workspace
+from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import Measurements
 
 _LOGARITHMIC = 20.0
@@ -54,8 +55,7 @@ class Objective:
         self.case, self.data, self.ordinary = case, data, False
         self.scales = {name: Scale(*own) for name, own in bounds.items()}
         self.evaluations, self.on_evaluation = 0, lambda: None
-        self._workspace: Workspace | None = None
-        self._reusable = False
+        self._workspace = Workspace()
         self._with_fluxes = any("flux." in curve.observable for curve in data.curves)
 
     def values(self, point: Array) -> dict[str, float]:
@@ -67,10 +67,7 @@ class Objective:
         self.on_evaluation()
         try:
             case, problem = self._posed(point)
-            if self._reusable and self._workspace and self._workspace.serves(problem):
-                observables = self._workspace.on_present_basis(problem, self.data.time, case.solver, self._with_fluxes)
-            else:
-                observables = self._solve(problem).observables
+            observables = self._workspace.trial(problem, self.data.time, case.solver, self._with_fluxes)
             residuals = self.data.residuals(self.data.modelled(observables, case.parameters))
         except (InputError, ComputationError):
             residuals = np.full(sum(len(curve.times) for curve in self.data.curves), np.nan)
@@ -83,15 +80,12 @@ class Objective:
     def fresh(self, point: Array) -> tuple[Solution, list[Array]]:
         """A solve on a basis that owes nothing to the search, and the curves that it gives."""
         case, problem = self._posed(point)
-        if self._workspace:
-            self._workspace.forget_basis()
+        self._workspace.forget_bases()
         solution = self._solve(problem)
         return solution, self.data.modelled(solution.observables, case.parameters)
 
     def close(self) -> None:
-        if self._workspace:
-            self._workspace.close()
-        self._workspace, self._reusable = None, False
+        self._workspace.close()
 
     def _posed(self, point: Array) -> tuple[Case, Problem]:
         case = self.case.updated(self.values(point))
@@ -101,9 +95,4 @@ class Objective:
         return case, case.problem()
 
     def _solve(self, problem: Problem) -> Solution:
-        if not (self._workspace and self._workspace.serves(problem)):
-            self.close()
-            self._workspace = Workspace(problem)
-        solution = self._workspace.solve(problem, self.data.time, self.case.solver, Progress(), Recorder())
-        self._reusable = solution.method == "laplace"
-        return solution
+        return self._workspace.solve(problem, self.data.time, self.case.solver, Progress(), Recorder())

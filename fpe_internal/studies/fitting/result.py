@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from fpe_internal.cautions import Caution
 from fpe_internal.display import Table, Tabular
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.curves import Curve
@@ -120,7 +121,7 @@ class FitResult(Tabular):
     solution: Solution
     evaluations: int
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    warnings: tuple[Caution, ...]
 
     @property
     def points(self) -> int:

@@ -1,7 +1,6 @@
 """Least squares from several starts, on a reduced model that is checked wherever it is trusted."""
 
 import dataclasses
-import warnings
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -9,7 +8,8 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
+from fpe_internal.cautions import Caution, issue
+from fpe_internal.errors import ComputationError, FitWarning, InputError, located
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model import checks
 from fpe_internal.parallel import one_thread_per_rank
@@ -35,7 +35,42 @@ class _Known(Exception):
 
 
 def fit(case: Case, *, progress: bool = False) -> FitResult:
-    """Fit the parameters in `case.fit.vary` to its data. The first start is the case's own values."""
+    """Fit the parameters in `case.fit.vary` to the case's data, by least squares within their bounds.
+
+    Parameters
+    ----------
+    case
+        One with a table [fit]. The search starts first from its own values.
+    progress
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    FitResult
+        The estimates with their errors, the fitted curves, and what the data do not support.
+
+    Raises
+    ------
+    InputError
+        If the case has no [fit], or the data cannot be read or are too few.
+    ComputationError
+        If the model cannot be solved.
+
+    Examples
+    --------
+    >>> import fpe_internal as fpe
+    >>> from pathlib import Path
+    >>> _ = Path("example.toml").write_text('''
+    ... parameters = { D = 1 }
+    ... mesh = { shape = "interval", cells = 20 }
+    ... states.free = { alpha = 1, diffusivity = "D", initial = "sin(pi * x)" }
+    ... fit = { data = "example.csv", time = "t", match.mass = "m", vary.D = [0.1, 10], starts = 1 }
+    ... ''')
+    >>> _ = Path("example.csv").write_text("t,m\\n0.01,0.52\\n0.05,0.24\\n0.1,0.09\\n")
+    >>> result = fpe.fit(fpe.read_case("example.toml"))
+    >>> round(result.parameters["D"].value, 1)
+    2.0
+    """
     checks.instance(case, Case, "case", "a Case, from read_case")
     comm = communicator(case)
     with located(str(case.path)), one_thread_per_rank(), Progress(comm, progress).bar("fit", unit="curves") as bar:
@@ -53,9 +88,9 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
             ordinary = _ordinary(objective, best, case.fit.starts) if comparable else None
             solution, modelled = objective.fresh(best.point)
     result = statistics.assess(objective, best.point, jacobian, modelled, solution, ordinary)
-    cautions = [*result.warnings, *_search_cautions(objective, best, others, result)]
-    for caution in cautions if comm.rank == 0 else ():
-        warnings.warn(caution, AccuracyWarning, stacklevel=2)
+    of_search = _search_cautions(objective, best, others, result)
+    cautions = [*result.warnings, *(Caution(text, FitWarning) for text in of_search)]
+    issue(comm, cautions)
     return dataclasses.replace(result, warnings=tuple(cautions))
 
 

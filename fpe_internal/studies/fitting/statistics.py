@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fpe_internal.arrays import Array
-from fpe_internal.solving.route import ALMOST_NOTHING
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import DecayedWarning, FitWarning
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.objective import Objective, Scale
 from fpe_internal.studies.fitting.result import Comparison, Estimate, FitResult, FittedCurve
@@ -55,14 +56,15 @@ def assess(
     }
     curves = tuple(FittedCurve(**vars(curve), fitted=own) for curve, own in zip(data.curves, modelled, strict=True))
     own_aic = aic(objective, rss)
-    cautions = [
+    texts = [
         *_parameter_cautions(estimates, table),
         *_order_cautions(objective, estimates, own_aic, ordinary),
         *(_residual_cautions(curves) if rss > 100 * solver_noise(objective) else ()),
         *([f"the scatter is {math.sqrt(variance):.2g} times the given errors"] if weighted and variance > 4 else []),
-        # Where the solution is almost nothing, a large relative error cannot move a least-squares fit.
-        *(warning for warning in solution.warnings if ALMOST_NOTHING not in warning),
     ]
+    # Where the solution is almost nothing, a large relative error cannot move a least-squares fit.
+    of_solve = [warning for warning in solution.warnings if not warning.is_a(DecayedWarning)]
+    cautions = [*(Caution(text, FitWarning) for text in texts), *of_solve]
     return FitResult(
         estimates, rss, own_aic, table, ordinary, curves, solution, objective.evaluations, data.notes, tuple(cautions)
     )

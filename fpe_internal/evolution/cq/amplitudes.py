@@ -4,11 +4,12 @@ import numpy as np
 import scipy.fft
 
 from fpe_internal.arrays import Array
-from fpe_internal.evolution.cq.weights import Scheme
+from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import Forcing
 
+# Intervals in one batch, which bounds the memory.
 _BATCH = 2000
 # The pieces of the B-splines of degree 0, 1 and 2, as coefficients of 1, u, u^2 on each unit interval.
 _SPLINES: dict[int, list[list[float]]] = {
@@ -18,22 +19,22 @@ _SPLINES: dict[int, list[list[float]]] = {
 }
 
 
-def drives(forcing: Forcing, scheme: Scheme) -> Array:
-    """D^power g in steps 1, 2, ..., as [step, component]."""
+def amplitudes(forcing: Forcing, scheme: Scheme) -> Array:
+    """The forcing's amplitudes in steps 1, 2, ..., as [step, component]."""
     if forcing.signal is None:
         samples = np.ones((scheme.steps, 1))
         start = scheme.constant_start[: scheme.steps]
         samples[: len(start), 0] += start
-    elif scheme.order == 1:
+    elif scheme.bdf_order == 1:
         samples = forcing.signal(scheme.step * np.arange(1, scheme.steps + 1))
     else:
         samples = _differenced_integral(forcing.signal, scheme)
-    if forcing.power == 0:
-        return samples
-    if forcing.power == 1:  # differences first, so that a constant leaves exact zeros
+    if forcing.differentiated:  # differences first, so that a constant leaves exact zeros
         return _filtered(scheme.cofactor / scheme.step, np.diff(samples, axis=0, prepend=0))
+    if forcing.memory is None or forcing.memory.ordinary:
+        return samples
     size = scipy.fft.next_fast_len(2 * scheme.steps, real=True)
-    spectrum = scipy.fft.rfft(scheme.weights(forcing.power, scheme.steps), size)[:, None]
+    spectrum = scipy.fft.rfft(scheme.weights(forcing.memory, scheme.steps), size)[:, None]
     return scipy.fft.irfft(spectrum * scipy.fft.rfft(samples, size, axis=0), size, axis=0)[: scheme.steps]
 
 
@@ -43,7 +44,7 @@ def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
     That integral is smooth enough for the full order even if g is t^0.2 or a pulse. Its m-th difference
     is a B-spline average of g, which is computed directly and so suffers no cancellation.
     """
-    m, pieces = scheme.order - 1, signal.pieces
+    m, pieces = scheme.bdf_order - 1, signal.pieces
     cuts = np.unique(np.r_[np.linspace(0, scheme.end, scheme.steps + 1), pieces.edges[pieces.edges < scheme.end]])
     averages = np.zeros((scheme.steps + m, pieces.values.shape[-1]))
     for start in range(0, len(cuts) - 1, _BATCH):
@@ -54,7 +55,8 @@ def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
         weighted *= np.outer(np.diff(part) / (2 * scheme.step), piecewise.WEIGHTS)[..., None]
         lags = steps[:, None] + 1 - times / scheme.step
         for later, spline in enumerate(_SPLINES[m]):
-            np.add.at(averages, steps + later, np.einsum("pq,pqk->pk", np.polyval(spline[::-1], lags), weighted))
+            integrals = (np.polyval(spline[::-1], lags)[:, None] @ weighted)[:, 0]  # of spline x g, on each interval
+            np.add.at(averages, steps + later, integrals)
     return _filtered(np.polynomial.polynomial.polypow(scheme.cofactor, m), averages[: scheme.steps])
 
 

@@ -1,0 +1,46 @@
+"""Every kind of wall, as a case of one law.
+
+On a wall, each state obeys either G = density, or
+
+    J.n = conductance U + (v.n) U - influx
+
+where any term may be absent. Assembly knows only this law, so a new kind of wall is one entry of WALL_KINDS.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from fpe_internal.model.fields import Data
+
+
+@dataclass(frozen=True)
+class WallLaw:
+    """With a `density` the wall is a Dirichlet wall. With `drift_leaves` it has the term (v.n) U."""
+
+    density: Data | None = None
+    conductance: Data = 0.0
+    drift_leaves: bool = False
+    influx: Data = 0.0
+
+
+@dataclass(frozen=True)
+class WallKind:
+    """`law` makes the law from the user's value.
+
+    That `value` is a "supply" of particles, which may depend on time and belongs to one state; a "rate", which is
+    steady, not negative, and may serve all states; or None if the kind takes none.
+    """
+
+    law: Callable[[Data], WallLaw]
+    value: Literal["supply", "rate"] | None = None
+
+
+WALL_KINDS = {
+    "absorbing": WallKind(lambda _: WallLaw(density=0.0)),
+    "reflecting": WallKind(lambda _: WallLaw()),
+    "outflow": WallKind(lambda _: WallLaw(drift_leaves=True)),
+    "robin": WallKind(lambda value: WallLaw(conductance=value), "rate"),
+    "fixed": WallKind(lambda value: WallLaw(density=value), "supply"),
+    "inflow": WallKind(lambda value: WallLaw(influx=value), "supply"),
+}

@@ -1,0 +1,130 @@
+"""The flux through each wall that the discrete equations imply, so that the balance of mass closes exactly.
+
+Through a Robin, outflow or inflow wall it is the wall's own term of the weak form, tested with 1. Through a Dirichlet
+wall it is what the equations leave over, load - B dG/dt - L U, tested with a function that is 1 there and 0 on the
+other Dirichlet walls.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fpe_internal.arrays import Array, lengths
+from fpe_internal.fem.representation import Representation
+from fpe_internal.fem.system import MeshSystem, Outlet
+from fpe_internal.fem.walls import Wall
+from fpe_internal.parallel import allreduce
+from fpe_internal.reduction.model import ReducedModel
+from fpe_internal.semidiscrete.signals import JUST_BEFORE
+from fpe_internal.semidiscrete.system import Trajectory
+
+# From Dirichlet walls and values [function, node] on them, to functions on the whole mesh.
+type Extension = Callable[[tuple[Wall, ...], Array], Array]
+
+
+class _Weights(NamedTuple):
+    """flux = on_activity . U - on_rate . dG/dt + on_amplitudes . amplitudes"""
+
+    on_activity: Array
+    on_rate: Array | None
+    on_amplitudes: Array
+
+
+@dataclass(frozen=True, eq=False)
+class WallFluxes:
+    """On the whole mesh any test functions serve. A reduced model's residual is small only against smooth ones,
+    which its `extension` gives."""
+
+    system: MeshSystem
+    extension: Extension | None = None
+
+    def reader(self, representation: Representation) -> Callable[[Trajectory], Array]:
+        """The map to [time, wall]."""
+        readers = [self._reader(representation, outlet.wall) for outlet in self.system.outlets.values()]
+        return lambda trajectory: np.array([read(trajectory) for read in readers]).reshape(-1, len(trajectory.times)).T
+
+    def largest_terms(self, model: ReducedModel, trajectory: Trajectory) -> Array:
+        """At each time, a bound on the terms that may cancel in a flux, and so the scale of its rounding errors."""
+        on_activity = model.restricted(np.array([weights.on_activity for weights in self._weights.values()]))
+        on_amplitudes = sum(abs(weights.on_amplitudes) for weights in self._weights.values())
+        return lengths(trajectory.activity) @ lengths(on_activity, (0, 2)) + abs(trajectory.amplitudes) @ on_amplitudes
+
+    def _reader(self, representation: Representation, wall: Wall) -> Callable[[Trajectory], Array]:
+        on_activity, on_rate, on_amplitudes = self._weights[wall]
+        of_activity = representation.functionals(on_activity[None])
+        of_rate = None if on_rate is None else representation.functionals(on_rate[None])
+
+        def read(trajectory: Trajectory) -> Array:
+            flux = of_activity(trajectory.activity).sum(axis=(1, 2)) + trajectory.amplitudes @ on_amplitudes
+            if of_rate:
+                flux -= of_rate(trajectory.density_rate).sum(axis=(1, 2))
+            if self.system.loads.sampled:
+                flux += [self._of_sampled_loads(wall, t * JUST_BEFORE) for t in trajectory.times]
+            return flux
+
+        return read
+
+    def _of_sampled_loads(self, wall: Wall, t: float) -> float:
+        loads = self.system.loads
+        local = -sum(load.vector_at(t).sum() for load in loads.sampled if load.wall is wall)
+        if wall in self._tests:
+            local += np.vdot(self._tests[wall], loads.sampled_at(t))
+        return float(allreduce(self.system.space.comm, local))
+
+    @cached_property
+    def _weights(self) -> dict[Wall, _Weights]:
+        return {outlet.wall: self._weights_of(outlet) for outlet in self.system.outlets.values()}
+
+    def _weights_of(self, outlet: Outlet) -> _Weights:
+        system, space, vectors = self.system, self.system.space, self.system.loads.vectors
+        on_activity, on_amplitudes = np.zeros(system.free.shape), np.zeros(len(vectors))
+        for state, operator, weight in outlet.terms:
+            on_activity[state] += weight * operator(np.ones(space.size))
+        for lift in system.loads.lifts:
+            on_amplitudes[lift.loads] += lift.vectors @ on_activity[lift.state]
+        for wall, place in system.loads.inflows:
+            if wall is outlet.wall:
+                on_amplitudes[place] -= [vector.sum() for vector in vectors[place]]
+        if (test := self._tests.get(outlet.wall)) is None:
+            return _Weights(on_activity, None, allreduce(space.comm, on_amplitudes))
+        # Switching acts only on differences between the states' test functions, so fast rates cancel exactly.
+        differences = test - test[0]
+        for operator, generator in system.generators.items():
+            on_activity += operator(generator.T @ differences)
+        for state, transport in enumerate(system.transports):
+            for operator, weight in transport.terms:
+                if len(self._tests) > 1 or not operator.conservative:  # which makes it vanish against 1
+                    on_activity[state] -= transport.scale * weight * operator.transposed(test[state])
+        on_amplitudes += self._tested_loads(test)
+        return _Weights(on_activity, space.mass(test), allreduce(space.comm, on_amplitudes))
+
+    def _tested_loads(self, test: Array) -> Array:
+        tested = np.array([np.vdot(test, vector) for vector in self.system.loads.vectors])
+        # A lift's load is -L lift. Summed over the states, fast rates in it would drown transport.
+        for lift in self.system.loads.lifts:
+            transport, tested[lift.switching_loads] = self.system.transports[lift.state], 0
+            tested[lift.loads] = -transport.scale * transport(lift.vectors) @ test[lift.state]
+            for operator, generator in self.system.generators.items():
+                tested[lift.loads] += operator(lift.vectors) @ (generator[:, lift.state] @ (test - test[0]))
+        return tested
+
+    @cached_property
+    def _tests(self) -> dict[Wall, Array]:
+        """For each Dirichlet wall, [state, node]. Where walls meet they share the node, and all add up to 1."""
+        system = self.system
+        walls = tuple(dict.fromkeys(wall for transport in system.transports for wall in transport.dirichlet))
+        if len(walls) < 2:
+            return {wall: np.ones(system.free.shape) for wall in walls}
+        marks = np.array([wall.dofs for wall in walls], float)
+        common = marks / marks.sum(axis=0).clip(1)
+        if self.extension:
+            common = self.extension(walls, common)
+            common = common + (1 - common.sum(axis=0)) / len(walls)
+        tests = np.empty((len(walls), *system.free.shape))
+        for state, transport in enumerate(system.transports):
+            own = marks * np.array([wall in transport.dirichlet for wall in walls])[:, None]
+            tests[:, state] = np.where(system.free[state], common, own / own.sum(axis=0).clip(1))
+        return dict(zip(walls, tests, strict=True))

@@ -1,0 +1,136 @@
+"""One basis for all states, where their operators are multiples of one A and no rate varies in space.
+
+Every state's U(z) is then a rational function of B^-1 A applied to the loads' shapes f. So the block rational Krylov
+space of the scalar problem,
+
+    span{ (A + s_1 B)^-1 f,  (A + s_2 B)^-1 B (A + s_1 B)^-1 f,  ... }
+
+serves all states, orders, rates and frequencies, and a factorisation costs no more than Poisson's.
+"""
+
+import math
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.fem.linear_solvers import LinearSolver, solve_mass
+from fpe_internal.fem.solvers import Solvers
+from fpe_internal.fem.system import MeshSystem
+from fpe_internal.parallel import allreduce
+from fpe_internal.reduction.basis import Basis, principal
+from fpe_internal.reduction.model import projected_transport
+from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, weighted_loads
+from fpe_internal.reduction.shifts import Band, effective_shifts, latest_scalar_shift, scalar_shifts
+from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_accuracy
+
+# With more shapes than this, a cycle answers only the residuals that are within _STRONG of the largest.
+_FEW_SHAPES, _STRONG = 4, 0.01
+# A residual under this share of its terms is rounding.
+_ROUNDING = 1e-14
+
+
+class KrylovSubspace(Subspace):
+    """`basis` may hold vectors already, from an earlier problem or another band."""
+
+    def __init__(self, system: MeshSystem, solvers: Solvers, band: Band, basis: Basis) -> None:
+        super().__init__(system, solvers, band, [basis] * system.state_count)
+        assert system.shared_transport is not None
+        self._basis, self._transport = basis, system.shared_transport
+        self._shifts = scalar_shifts(system, self._transport, band) if self._transport.terms else []
+        self._shapes = self._independent_shapes()
+        # The Krylov space, as orthonormal coefficients on the basis. The constant is no part of it: a sequence that
+        # was made orthogonal to that too would cease to be a Krylov sequence of the loads.
+        self._foreign = basis.size > basis.with_constant
+        self._krylov = np.eye(basis.size) if self._foreign else np.zeros((0, basis.size))
+
+    def first_cycles(self, digits: float) -> int:
+        # Diffusion gains up to two digits in a cycle. Drift gains far less, and its checks are dearer.
+        return math.ceil(digits / 2 if self._transport.symmetric else 5 * digits / len(self._shifts))
+
+    def grow(self, cycles: int, size: float, tolerance: float, error: float) -> None:
+        if not self._shifts:  # nothing moves, so the shapes themselves are all that there is
+            if len(self._shapes):
+                self._basis.extend(solve_mass(self._space, self._transport, self._shapes))
+            return
+        loads, done = None, 0
+        while len(self._shapes) and (done < cycles or self.size < size):
+            before, done = len(self._krylov), done + 1
+            for shift in self._shifts:
+                solver = self._solver(shift)
+                # The sequence goes on from its last vectors. The true residual spans the same, but it also corrects
+                # for inexact solves and for foreign vectors, and tells the strong shapes from the weak.
+                plain = solver.direct and not self._foreign and len(self._shapes) <= _FEW_SHAPES
+                if loads is None or not len(loads) or not plain:
+                    loads = self._residuals()
+                if len(loads):
+                    newest = self._add(solver(loads, solve_accuracy(tolerance, error)))
+                    loads = self._space.mass(newest @ self._basis.rows)
+            if len(self._krylov) == before:
+                return
+
+    def slow_part(self, residual: Array, exactly: bool) -> tuple[Array, Array]:
+        # All states' residuals at once, in shares that do not cancel where the states' data do.
+        total = np.sqrt(1 + np.arange(len(residual))) @ residual
+        if not self._shifts:
+            return (correction := solve_mass(self._space, self._transport, total[None])), correction
+        latest = latest_scalar_shift(self.system, self._transport, self.band)
+        shift = min(latest, self._shifts[0]) if exactly else self._shifts[0]
+        solver = self._solver(shift)
+        correction = solver(total[None], ESTIMATE_ACCURACY)
+        true_shift = effective_shifts(self.system, self.band.low).min()
+        if exactly and shift > true_shift:  # rounding set the shift: filter once more, to see what is slower still
+            again = solver(self._space.mass(shift * correction), ESTIMATE_ACCURACY)
+            return correction, true_shift * correction + shift * again
+        return correction, max(shift, true_shift) * correction
+
+    def include(self, correction: Array) -> None:
+        self._add(correction)
+
+    def truncate(self, size: int) -> None:
+        self._basis.truncate(size)
+        self._krylov, self._foreign = np.eye(size), True
+
+    def _solver(self, shift: float) -> LinearSolver:
+        return self._solvers.kept_scalar(self._transport, shift, EXPECTED_SOLVES)
+
+    def _independent_shapes(self) -> Array:
+        """Orthogonal combinations of the loads on each state, as long as their share in the loads."""
+        loads = weighted_loads(self.system)
+        shapes = loads[allreduce(self._space.comm, loads.any(axis=2)) > 0]
+        # By the QR factors of the ranks' parts: a Gram matrix would lose the shapes under 1e-7 of the largest.
+        triangles = np.vstack(self._space.comm.allgather(np.linalg.qr(shapes.T, mode="r")))
+        _, sizes, directions = np.linalg.svd(triangles, full_matrices=False)
+        return directions[sizes > 10 * _ROUNDING * sizes.max(initial=0)] @ shapes
+
+    def _add(self, vectors: Array) -> Array:
+        """Extend the basis and the Krylov space. Returns the latter's new rows."""
+        coefficients = self._basis.extend(vectors)
+        known = np.pad(self._krylov, ((0, 0), (0, self._basis.size - self._krylov.shape[1])))
+        new = coefficients / abs(coefficients).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+        for floor in (100 * _ROUNDING, 0.5):  # Gram-Schmidt twice, as in Basis.extend
+            new = new - new @ known.T @ known
+            new = principal(new @ new.T, floor) @ new
+        self._krylov = np.vstack([known, new])
+        return new
+
+    def _residuals(self) -> Array:
+        """The leading directions of f - (A + s B) u(s) over the shapes f, with u(s) Galerkin's in the Krylov space.
+
+        In exact arithmetic they are the same for all s. A sum over s on both sides of the shifts stays clear of 0.
+        """
+        space, residuals, rounding = self._space, self._shapes, 0.0
+        if len(krylov := self._krylov):
+            operator = krylov @ projected_transport(self._transport, self._basis) @ krylov.T
+            tested = krylov @ space.inner(self._basis.rows, self._shapes)
+            samples = np.array([self._shifts[0] * (0.03 + 0.03j), self._shifts[-1] * (1 + 30j)])
+            solved = np.linalg.solve(operator + samples[:, None, None] * np.eye(len(operator)), tested)
+            means = solved.real.mean(axis=0), (samples[:, None, None] * solved).real.mean(axis=0)
+            solution, storage = np.split(np.hstack(means).T @ krylov @ self._basis.rows, 2)
+            residuals = residuals - self._transport(solution) - space.mass(storage)
+            residuals *= 1 if self._transport.free is None else self._transport.free
+            rounding = _ROUNDING
+        mixing = principal(space.inner(residuals, residuals), rounding)
+        if len(self._shapes) > _FEW_SHAPES and len(mixing):
+            sizes = 1 / np.linalg.norm(mixing, axis=1)
+            mixing = mixing[sizes >= _STRONG * sizes[0]]
+        return mixing @ residuals

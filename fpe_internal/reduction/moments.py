@@ -1,0 +1,136 @@
+"""A basis for each state, for any coupled system, by matching moments.
+
+Whatever the operators, z -> U(z) = T(z)^-1 b is one analytic curve for each load b. About a real shift s, the bases
+are made to hold its first Taylor coefficients, the moments, so that the reduced model has the same ones:
+
+    span of the bases  contains  { U(s), U'(s), U''(s), ... }
+
+Moments soon point all one way. The infinite Arnoldi method (Jarlebring, Michiels and Meerbergen, 2012) gives a well
+conditioned set with the same span, for one solve with T(s) each. It is used in w = log(z / s), which puts a power
+law's branch point infinitely far away. Each vector is split by state, which keeps the balance of mass exact and the
+projection of switching stable.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpe_internal.arrays import Array, lengths, ratio
+from fpe_internal.fem.coupled_solver import CoupledSolver
+from fpe_internal.fem.solvers import Solvers
+from fpe_internal.fem.system import MeshSystem
+from fpe_internal.model.memory import symbols
+from fpe_internal.reduction.basis import Basis, principal
+from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Residual, weighted_loads
+from fpe_internal.reduction.shifts import Band, coupled_shifts, latest_coupled_shift
+from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_accuracy
+
+# About the factor by which one cycle lowers the error. A weak load joins when the others have come down to its level.
+_GAIN = 0.3
+# A stack with a smaller share of something new ends its sequence: the subspace is invariant.
+_BREAKDOWN = 1e-13
+# The factorials in longer stacks would underflow.
+_DEEPEST = 150
+
+
+@dataclass
+class _Expansion:
+    """The Arnoldi process at one shift. A stack is a list of mesh vectors, held as coefficients [level, state, row].
+
+    `stacks` are orthonormal, and `newest` holds the last one of each load's sequence, or None once that has ended.
+    """
+
+    shift: float
+    solver: CoupledSolver
+    stacks: list[Array] = field(default_factory=list)
+    newest: list[Array | None] = field(default_factory=list)
+
+
+class MomentSubspace(Subspace):
+    def __init__(self, system: MeshSystem, solvers: Solvers, band: Band) -> None:
+        bases = [Basis(system.space, with_constant=not transport.dirichlet) for transport in system.transports]
+        super().__init__(system, solvers, band, bases)
+        loads = weighted_loads(system)
+        flat = loads.reshape(len(loads), system.free.size)
+        mixing = principal(self._space.inner(flat, flat), 0.0)
+        self._loads = np.tensordot(mixing, loads, 1)
+        self._weights = 1 / np.linalg.norm(mixing, axis=1)
+        shifts = coupled_shifts(system, band) if len(self._loads) else []
+        self._expansions = [_Expansion(shift, solvers.coupled(system, shift, EXPECTED_SOLVES)) for shift in shifts]
+        self._latest: _Expansion | None = None
+        self._cycles = 0
+
+    def first_cycles(self, digits: float) -> int:
+        return math.ceil(1.5 * digits)
+
+    def grow(self, cycles: int, size: float, tolerance: float, error: float) -> None:
+        last = self._cycles + cycles
+        while self._expansions and (self._cycles < last or self.size < size):
+            before, level = self.size, _GAIN ** (self._cycles + 1) * self._weights[0]
+            for expansion in self._expansions:
+                for load in np.flatnonzero(self._weights >= level).tolist():
+                    self._advance(expansion, load, solve_accuracy(tolerance, error))
+            self._cycles, error = self._cycles + 1, error * math.sqrt(_GAIN)  # half the usual gain, to be safe
+            if self.size == before and level <= self._weights[-1]:
+                return
+
+    def slow_part(self, residual: Array, exactly: bool) -> tuple[Array, Array]:
+        if exactly and self._latest is None:
+            shift = latest_coupled_shift(self.system, self.band)
+            self._latest = _Expansion(shift, self._solvers.coupled(self.system, shift, EXPECTED_SOLVES))
+        expansion = self._latest or self._expansions[0]
+        correction = expansion.solver(residual, ESTIMATE_ACCURACY)
+        phi, true_phi = symbols(self.system.memories, np.array([expansion.shift, self.band.low]))[:, :, None]
+        if expansion is self._latest and expansion.shift > self.band.low:
+            # Rounding set the shift: filter once more, to see what is slower still.
+            again = expansion.solver(self._space.mass(phi * correction), ESTIMATE_ACCURACY)
+            return correction, true_phi * correction + phi * again
+        return correction, phi * correction
+
+    def answer(self, residual: Residual) -> float:
+        """T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough. Inexact solves leave such
+        a one, and no further moment lowers it, so the correction joins the bases."""
+        worst = residual.worst
+        nearest = min(self._expansions, key=lambda expansion: abs(math.log(expansion.shift / abs(worst.z))))
+        self.include(correction := nearest.solver(worst.vector, ESTIMATE_ACCURACY))
+        return min(residual.relative, float(ratio(lengths(self._space.norms(correction)), worst.activity_norm)))
+
+    def include(self, correction: Array) -> None:
+        self._coefficients(correction)
+
+    def _advance(self, expansion: _Expansion, load: int, accuracy: float) -> None:
+        """From the stack (x_0, x_1, ...), make y_j = x_(j-1) / j, and y_0 = -T(s)^-1 sum_j (d/dw)^j phi B y_j."""
+        if load == len(expansion.newest):
+            expansion.newest.append(None)
+            lower, right = np.zeros((0, self.system.state_count, 0)), self._loads[load]
+        elif (last := expansion.newest[load]) is not None and len(last) < _DEEPEST:
+            lower = last / np.arange(1, len(last) + 1)[:, None, None]
+            right = -self._space.mass(self._derivative_terms(expansion.shift, lower))
+        else:
+            return
+        top = self._coefficients(expansion.solver(right, accuracy))
+        stack = np.zeros((max([len(lower) + 1, *map(len, expansion.stacks)]), *top.shape))
+        stack[0], stack[1 : len(lower) + 1, :, : lower.shape[-1]] = top, lower
+        stack /= lengths(stack.ravel()) or 1.0
+        for _ in range(2):
+            for earlier in expansion.stacks:
+                part = stack[: len(earlier), :, : earlier.shape[-1]]
+                part -= np.vdot(earlier, part) * earlier
+        if (length := np.linalg.norm(stack)) > _BREAKDOWN:
+            expansion.stacks.append(stack / length)
+        expansion.newest[load] = expansion.stacks[-1] if length > _BREAKDOWN else None
+
+    def _derivative_terms(self, shift: float, lower: Array) -> Array:
+        """sum_{j >= 1} (d/dw)^j phi_i y_j on the mesh, for each state i."""
+        terms = []
+        for state, (memory, basis) in enumerate(zip(self.system.memories, self.bases, strict=True)):
+            coefficients = (memory.log_derivatives(shift, len(lower) + 1)[1:] @ lower[:, state])[: basis.size]
+            terms.append(coefficients @ basis.rows[: len(coefficients)])
+        return np.array(terms)
+
+    def _coefficients(self, vector: Array) -> Array:
+        """Extend each state's basis by its part of `vector`. Returns the coefficients [state, row]."""
+        parts = [basis.extend(part[None])[0] for basis, part in zip(self.bases, vector, strict=True)]
+        width = max(map(len, parts))
+        return np.array([np.pad(part, (0, width - len(part))) for part in parts])

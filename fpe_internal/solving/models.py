@@ -1,0 +1,123 @@
+"""The small system that stands for the mesh: the whole one where that is cheap, and else a reduced one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from fpe_internal.arrays import Array
+from fpe_internal.evolution.laplace.inversion import line_accuracy
+from fpe_internal.fem.coefficients import Coefficient
+from fpe_internal.fem.gathered import Gathered, GatheredModel, least_work
+from fpe_internal.fem.solvers import Solvers
+from fpe_internal.fem.system import MeshSystem, Transport
+from fpe_internal.fem.walls import Wall
+from fpe_internal.model.solver import Solver
+from fpe_internal.observables.fluxes import WallFluxes
+from fpe_internal.observables.functionals import View
+from fpe_internal.progress import Progress
+from fpe_internal.reduction.estimate import Errors, Watched
+from fpe_internal.reduction.model import ReducedModel
+from fpe_internal.reduction.reducer import Reducer, reduce
+from fpe_internal.reduction.shifts import Band, scalar_shifts
+from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace
+
+type Model = ReducedModel | GatheredModel
+type Probe = Callable[[Model], Sequence[Watched]]
+
+# In the units of Gathered.work, of which a run does 1e6 in about a second. benchmarks/everyday measures the first.
+# Up to _CHEAP the direct road beats a reduction. Up to _AFFORDABLE it is taken where a reduction has failed.
+_CHEAP, _AFFORDABLE = 3e4, 3e7
+# The samples of a line must fit in memory.
+_MOST_GATHERED = 20_000
+# So many loads, or so many outputs, double the cost of the direct road.
+_LOADS_PER_DOUBLING, _OUTPUTS_PER_DOUBLING = 4, 200
+
+
+@dataclass(frozen=True)
+class Converged:
+    """A model with the errors of all that was watched. A `full` one stopped at the largest size that pays."""
+
+    model: Model
+    errors: Sequence[Errors]
+    full: bool = False
+
+    def failed(self, tolerance: float) -> bool:
+        """Whether the reduction is to blame for an error above the tolerance."""
+        return any(errors.blames_the_model(tolerance) for errors in self.errors)
+
+
+class SmallModels:
+    """For one system. `outputs` is the number of output times."""
+
+    def __init__(
+        self, system: MeshSystem, solvers: Solvers, reducer: Reducer, solver: Solver, progress: Progress, outputs: int
+    ) -> None:
+        self._system, self._solvers, self._reducer, self._progress = system, solvers, reducer, progress
+        self._tolerance, self._gathered = solver.tolerance, Gathered(system)
+        # The direct road has no use for PETSc's options, and cannot find the poles of a growing solution.
+        self._may_gather = solver.reduction != "krylov" and not solver.petsc and not system.may_grow
+        self._effort = (1 + (len(system.loads.vectors) - 1) / _LOADS_PER_DOUBLING) * (
+            1 + outputs / _OUTPUTS_PER_DOUBLING
+        )
+        self._direct = self._costs_at_most(_CHEAP)
+        self._subspace: Subspace | None = None
+
+    def converged(self, band: Band, probe: Probe, tolerance: float) -> Converged:
+        """A model that is good within `band`, by the cheaper road or by the one that succeeds."""
+        if not self._direct:
+            reduced = self.reduced(band, probe, tolerance)
+            if not (self._system.space.comm.bcast(reduced.failed(tolerance)) and self._costs_at_most(_AFFORDABLE)):
+                return reduced
+            self._direct = True
+        with self._progress.phase("evolution"):
+            model = self.direct_model
+            rounding = model.system.rounding_error(band.low)
+            return Converged(model, [Errors.of_exact_model(watched, rounding) for watched in probe(model)])
+
+    def reduced(self, band: Band, probe: Probe, tolerance: float) -> Converged:
+        with self._progress.phase("reduction"), self._progress.bar("basis", unit="vectors") as bar:
+            if self._subspace is None or not self._subspace.band.covers(band):
+                self._solvers.close()
+                self._subspace = self._reducer.subspace(self._system, self._solvers, band)
+            result = reduce(self._subspace, probe, tolerance, bar.update)
+        return Converged(result.model, result.errors, result.full)
+
+    @cached_property
+    def direct_model(self) -> GatheredModel:
+        # A hundredth of the line's accuracy, so that refining some frequencies and not others leaves no kink.
+        return self._gathered.model(max(line_accuracy(self._tolerance) / 100, 1e-14))
+
+    def view(self, model: Model, with_fluxes: bool = True) -> View:
+        fluxes = self._reduced_fluxes if isinstance(model, ReducedModel) else self._nodal_fluxes
+        return View(self._system.space, model, self._system.loads.lifts, fluxes if with_fluxes else None)
+
+    @cached_property
+    def _nodal_fluxes(self) -> WallFluxes:
+        return WallFluxes(self._system)
+
+    @cached_property
+    def _reduced_fluxes(self) -> WallFluxes:
+        space = self._system.space
+        # Any smooth extension is right, and its fluxes are watched. So one serves a whole sweep or fit.
+        return WallFluxes(
+            self._system,
+            lambda walls, values: space.cache.get(("extension", walls), lambda: self._extended(walls, values)),
+        )
+
+    def _extended(self, walls: tuple[Wall, ...], values: Array) -> Array:
+        """The solution of a diffusion problem with these values on the walls, by factors at hand if there are any."""
+        space, transport = self._system.space, self._system.shared_transport
+        if transport is not None and self._subspace is not None:
+            shift = scalar_shifts(self._system, transport, self._subspace.band)[0]
+        else:
+            mobile = max(self._system.transports, key=lambda own: own.scale)
+            diffusion = mobile.terms[0][0] if mobile.terms[0][1] else Coefficient(space, 1.0).diffusion()
+            transport, shift = Transport(((diffusion, 1.0),), walls), space.diameter**-2
+        solver = self._solvers.kept_scalar(transport, shift, EXPECTED_SOLVES)
+        return values - solver(transport(values) + shift * space.mass(values), 1e-8)
+
+    def _costs_at_most(self, work: float) -> bool:
+        system = self._system
+        if not self._may_gather or system.unknowns > _MOST_GATHERED or self._effort * least_work(system) > work:
+            return False
+        return self._effort * self._gathered.work <= work

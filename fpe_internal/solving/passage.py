@@ -1,0 +1,134 @@
+"""First passage from the transform, whatever method gave the outputs: neither tied to them nor cut off at their end."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
+
+from fpe_internal.arrays import Array, ratio
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import ToleranceWarning
+from fpe_internal.fem.system import MeshSystem
+from fpe_internal.observables.passage import SEARCH_RANGE, FirstPassage, SurvivalCurve
+from fpe_internal.parallel import allreduce
+from fpe_internal.reduction.estimate import Watched
+from fpe_internal.reduction.shifts import Band
+from fpe_internal.solving.models import Model
+from fpe_internal.solving.route import Request
+from fpe_internal.solving.transform import model_growth
+
+# A model is made good where the last one put the answers, until they stay there.
+_MOST_ROUNDS = 6
+# A model that is good at one time is good within this factor of it.
+_NEARBY = 1.2
+# A time with a larger relative error is not reported.
+_MEANINGLESS = 0.5
+
+
+def first_passage(
+    request: Request, model: Model | None, levels: Sequence[float], earliest: float
+) -> tuple[FirstPassage, list[Caution]]:
+    """`model` is one at hand, if any. `earliest` is the first time that the mesh resolves."""
+    search = _Search(request, model)
+    times, errors = search.quantiles(1 - np.array(levels))
+    start = max(times[np.isfinite(times)], default=request.end)
+    mean, mean_error = search.mean(start) if _mean_may_be_finite(request.system) else (math.inf, 0.0)
+    times[times < earliest] = math.nan
+    values, relative = np.r_[times, mean], np.r_[errors, mean_error]
+    names = [*(f"the time by which {100 * level:g}% escape" for level in levels), "the mean first-passage time"]
+    tolerance = request.solver.tolerance
+    cautions = [
+        Caution(
+            f"the tolerance {tolerance:g} was not met for {name}: the estimated error is {error:.2g}; "
+            "it is too sensitive to rounding",
+            ToleranceWarning,
+        )
+        for name, value, error in zip(names, values, relative, strict=True)
+        if error > tolerance and not math.isnan(value)
+    ]
+    absolute = np.where(relative > _MEANINGLESS, np.inf, relative * np.where(np.isfinite(values), values, 0)).tolist()
+    values = np.where(relative > _MEANINGLESS, np.nan, values).tolist()
+    by_level = (dict(zip(levels, own[:-1], strict=True)) for own in (values, absolute))
+    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1]), cautions
+
+
+def _mean_may_be_finite(system: MeshSystem) -> bool:
+    """Whether every state that particles can reach has a finite mean wait, and leads to a way out."""
+    starts = allreduce(system.space.comm, system.loads.initial.any(axis=1)) > 0
+    leads_to = np.isfinite(shortest_path(csr_array(system.exchange.typical.T != 0)))
+    exits = [bool(t.dirichlet) or not all(op.conservative for op, _ in t.terms) for t in system.transports]
+    visited = np.flatnonzero(leads_to[starts].any(axis=0)).tolist()
+    return all(system.memories[state].finite_mean_wait and leads_to[state, exits].any() for state in visited)
+
+
+class _Search:
+    """Each answer comes with its relative error."""
+
+    def __init__(self, request: Request, model: Model | None) -> None:
+        self._request, self._comm = request, request.system.space.comm
+        self._mass = float(allreduce(self._comm, request.system.loads.initial.sum()))
+        self._model = model
+        if model is None:
+            self._converge_at(np.array([request.end]), np.array([False]))
+
+    def quantiles(self, survivals: Array) -> tuple[Array, Array]:
+        end, errors = self._request.end, np.zeros(len(survivals))
+        found = self._comm.bcast(self._curve().crossings(survivals, end))
+        for _ in range(_MOST_ROUNDS):
+            if not (sought := ~np.isnan(found) & (np.isfinite(found) | (not self._request.growth))).any():
+                break
+            never, before = np.isinf(found[sought]), self._model
+            # "Never" is a claim too: that the survival at the end of the search is right.
+            errors[sought] = self._converge_at(np.where(never, end * SEARCH_RANGE, found[sought]), never)
+            if self._model is not None and before is not None and self._model.same_as(before):
+                break
+            earlier, found = found, self._comm.bcast(self._curve().crossings(survivals, end))
+            if np.allclose(np.log(found), np.log(earlier), rtol=0, atol=math.log(_NEARBY), equal_nan=True):
+                break
+        else:
+            errors[:] = np.inf
+        return found, errors
+
+    def mean(self, start: float) -> tuple[float, float]:
+        converged_at, error = math.inf, math.inf
+        for _ in range(_MOST_ROUNDS):
+            z = self._comm.bcast(self._curve().frequency_of_mean(start))
+            lowest = np.array([z or 1 / (start * SEARCH_RANGE)])
+            if lowest[0] >= converged_at:
+                return self._comm.bcast(float(self._curve().transform(lowest)[0])) if z else math.inf, error
+
+            def watch(curve: SurvivalCurve, lowest: Array = lowest) -> Watched:
+                value = curve.transform(lowest)
+                return Watched("mean", value, abs(value), 1e-13 * abs(value))
+
+            converged_at, error = lowest[0], float(self._converge(Band(lowest[0], lowest[0]), watch)[0])
+        return math.nan, math.inf
+
+    def _converge_at(self, times: Array, flat: Array) -> Array:
+        """An error dS in the survival moves a time by dt / t = dS / |t dS/dt|. Where S is `flat`, S itself counts."""
+
+        def watch(curve: SurvivalCurve) -> Watched:
+            survival, slope, noise = curve.at(times)
+            return Watched("survival", survival, np.where(flat, abs(survival), abs(slope)), noise, abs(survival))
+
+        return self._converge(Band(1 / times.max(), 1 / times.min()), watch)
+
+    def _converge(self, band: Band, watch: Callable[[SurvivalCurve], Watched]) -> Array:
+        request = self._request
+        converged = request.models.converged(band, lambda model: [watch(self._curve(model))], request.solver.tolerance)
+        self._model, (errors,) = converged.model, converged.errors
+        return self._comm.bcast(np.nan_to_num(ratio(errors.total, errors.sizes), nan=np.inf, posinf=np.inf))
+
+    def _curve(self, model: Model | None = None) -> SurvivalCurve:
+        request, space, model = self._request, self._request.system.space, model or self._model
+        assert model is not None
+        masses = model.functionals(space.weights[None, None] / self._mass)
+        return SurvivalCurve(
+            model.system,
+            lambda unknowns: masses(unknowns).sum(axis=(1, 2)),
+            model.norm_scale * math.sqrt(space.volume) / self._mass,
+            request.solver.tolerance,
+            model_growth(request, model, request.end),
+        )
