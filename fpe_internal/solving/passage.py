@@ -36,6 +36,8 @@ def first_passage(
     start = max(times[np.isfinite(times)], default=request.end)
     mean, mean_error = search.mean(start) if _mean_may_be_finite(request.system) else (math.inf, 0.0)
     times[times < earliest] = math.nan
+    if mean < earliest or not mean > 0:
+        mean = math.nan
     values, relative = np.r_[times, mean], np.r_[errors, mean_error]
     names = [*(f"the time by which {100 * level:g}% escape" for level in levels), "the mean first-passage time"]
     tolerance = request.solver.tolerance

@@ -94,7 +94,10 @@ def account_for_model(account: Account, converged: Converged, times: Array, tole
     for errors in others if not account.cautions else ():
         account.warn_of(times, errors.reducible, errors.sizes, tolerance, cause, f"by the {errors.name} ")
     account.statistics["basis_size"] = converged.model.size
-    account.statistics["reduction"] = "krylov" if isinstance(converged.model, ReducedModel) else "none"
+    if isinstance(converged.model, ReducedModel):
+        account.statistics["reduction"] = "krylov"
+    else:
+        account.statistics |= {"reduction": "none", "linear_solver": "direct"}
 
 
 def watched_times(times: Array) -> Array:
