@@ -15,6 +15,7 @@ dependencies:
   - c-compiler  # forms are compiled at run time
   - charset-normalizer>=3.3
   - h5py>=3.11
+  - imagecodecs>=2024.6
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2.0
@@ -24,7 +25,9 @@ dependencies:
   - python-gmsh>=4.13
   - pyvista>=0.45
   - scipy>=1.14
+  - shapely>=2.0
   - threadpoolctl>=3.5
+  - tifffile>=2024.7
   - tqdm>=4.66
   - vtk>=9.3.1
   - jupyterlab>=4.2

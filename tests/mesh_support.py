@@ -1,11 +1,18 @@
 """Measuring a domain, and writing small mesh files. Everything here works on any number of ranks."""
 
+import contextlib
+import warnings
+
 from mpi4py import MPI
 
 import basix
 import dolfinx
+import gmsh
 import numpy as np
 from support import ROOT, python
+
+from fpe_internal import Domain, Mesh
+from fpe_internal.errors import MeshWarning
 
 COMM = MPI.COMM_WORLD
 
@@ -51,3 +58,32 @@ def passes_on_ranks(test_file, selection, ranks):
     options = ["-xq", "-p", "no:cacheprovider", "-p", "no:xdist", "-k", selection]
     run = python("-m", "pytest", test_file, *options, ranks=ranks, cwd=ROOT, timeout=120)
     assert run.returncode == 0, run.stdout + run.stderr
+
+
+@contextlib.contextmanager
+def gmsh_model(**options):
+    """A fresh gmsh session with the given Mesh options."""
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Terminal", 0)
+        for name, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        yield gmsh.model
+    finally:
+        gmsh.finalize()
+
+
+def built_with_notes(**keys):
+    """The domain of a `[mesh]` table, and the text of its warnings, on every rank."""
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        domain = Mesh(**keys).build()
+    assert all(warning.category is MeshWarning for warning in raised)
+    return domain, COMM.bcast([str(warning.message) for warning in raised])
+
+
+def outside(domain):
+    """The measure of the whole boundary."""
+    topology = domain.mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    return boundary(Domain(domain.mesh, {"all": dolfinx.mesh.exterior_facet_indices(topology)}), "all")[0]

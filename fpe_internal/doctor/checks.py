@@ -108,5 +108,6 @@ _CHECKS: tuple[tuple[str, str | None, Callable[[], Finding]], ...] = (
     ("MUMPS", "PETSc", partial(_probe, "mumps", f"configure PETSc with --download-mumps; or, {_OTHER_PETSC}")),
     ("GAMG", "PETSc", partial(_probe, "gamg", _OTHER_PETSC)),
     ("gmsh", None, partial(_probe, "gmsh", f"run: pip install gmsh; apt-get install {_GMSH_LIBRARIES}")),
+    ("readers", None, partial(_probe, "readers", "run: pip install vtk h5py meshio tifffile imagecodecs shapely")),
     ("rendering", None, _rendering),
 )

@@ -1,6 +1,8 @@
 """The child process of checks.py: `python probes.py NAME` tries one thing for real, and prints what it found."""
 
+import importlib
 import os
+import runpy
 import sys
 import tempfile
 from pathlib import Path
@@ -75,9 +77,13 @@ def cache() -> str:
     from dolfinx import jit
 
     folder = Path(jit.get_options()["cache_dir"]) / "fpe-internal"
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
-    return f"compiled forms are kept in {folder}"
+    # By its path, as importing the package is no part of this check.
+    form_cache = runpy.run_path(str(Path(__file__).parents[1] / "fem" / "form_cache.py"))
+    with form_cache["locked"](folder) as alone:
+        tempfile.TemporaryFile(dir=folder).close()
+        broken = form_cache["heal"](folder, alone=alone, thorough=True)
+    repaired = f"; {broken} that had lost files are removed, and will be compiled again" if broken else ""
+    return f"compiled forms are kept in {folder}{repaired}"
 
 
 def gmsh() -> str:
@@ -90,6 +96,12 @@ def gmsh() -> str:
     if not len(gmsh.model.mesh.getElementsByType(2)[0]):
         raise Unfit("it made no triangles of a disc")
     return f"version {gmsh.__version__} meshed a disc"
+
+
+def readers() -> str:
+    for library in ("vtkmodules.vtkIOXML", "h5py", "meshio", "tifffile", "imagecodecs", "shapely"):
+        importlib.import_module(library)
+    return "the libraries for mesh files and masks load"
 
 
 def _petsc() -> Any:

@@ -1,9 +1,7 @@
-"""Compiling forms so that a process killed on the way does not break the next one."""
+"""Compiling forms so that neither a process killed on the way nor a damaged cache breaks the next run."""
 
-import fcntl
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,11 @@ from mpi4py import MPI
 from dolfinx import fem, jit
 
 from fpe_internal.errors import ComputationError
+from fpe_internal.fem import form_cache
 from fpe_internal.parallel import shared_errors
+
+_SECONDS_TO_WAIT = 60  # for another process that compiles the same form, where there are no locks
+_OPENED: set[Path] = set()  # caches whose libraries this process has looked into; once is enough
 
 
 def compiled(form: Any, comm: MPI.Comm) -> Any:
@@ -29,32 +31,24 @@ def interpolate(function: Any, expression: Any) -> None:
 
 @contextmanager
 def _compiler(comm: MPI.Comm) -> Iterator[dict[str, Any]]:
-    """FFCx takes a source file with no finished mark for another process's work, and waits for it in vain.
-
-    In a cache of our own, under a lock that dies with its holder, such a file can only be an orphan.
-    """
+    """The options for a cache of our own, which is whole and stays locked while a form is compiled."""
     cache = Path(jit.get_options()["cache_dir"]) / "fpe-internal"
     with ExitStack() as stack:
         with shared_errors(comm):
             if comm.rank == 0:
-                _lock_and_clean(cache, stack)
+                _lock_and_heal(cache, stack)
         try:
-            yield {"cache_dir": cache, "timeout": 60}
+            yield {"cache_dir": cache, "timeout": _SECONDS_TO_WAIT}
         except Exception as error:
             raise ComputationError(
                 f"a form could not be compiled ({type(error).__name__}: {str(error)[:300]}); run `fpe doctor`"
             ) from error
 
 
-def _lock_and_clean(cache: Path, stack: ExitStack) -> None:
+def _lock_and_heal(cache: Path, stack: ExitStack) -> None:
     try:
-        cache.mkdir(parents=True, exist_ok=True)
-        lock = stack.enter_context((cache / "lock").open("a"))
+        alone = stack.enter_context(form_cache.locked(cache))
+        form_cache.heal(cache, alone=alone, thorough=cache not in _OPENED)
     except OSError as error:
         raise ComputationError(f"cannot write compiled forms to {cache}: {error}; set XDG_CACHE_HOME") from None
-    with suppress(OSError):  # some cluster file systems have no locks
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        names = set(os.listdir(cache))
-        for name in names:
-            if name.endswith(".c") and f"{name}.cached" not in names:
-                (cache / name).unlink()
+    _OPENED.add(cache)

@@ -9,30 +9,83 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from xml.sax.saxutils import quoteattr
 
-import dolfinx.plot
+import basix
+import dolfinx
 import numpy as np
+from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.fem.space import Space
 from fpe_internal.io.files import atomic, write_text
+from fpe_internal.mesh.curving import geometry_degree, geometry_element
+from fpe_internal.mesh.groups import owned_cell_count
 from fpe_internal.parallel import shared_errors
 
 INDEX, FOLDER = "fields.pvd", "fields"
 _BYTE_ORDER = "LittleEndian" if sys.byteorder == "little" else "BigEndian"
+# VTK's numbers for a shape's plain cell and for its Lagrange cell of any degree.
+_CELL_TYPES = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
+_LAGRANGE_HEXAHEDRON = _CELL_TYPES["hexahedron"][1]
+
+
+class VtkCells:
+    """This rank's own cells of a space as VTK wants them, with exactly the same shapes and fields.
+
+    VTK spaces a cell's nodes evenly, which DOLFINx does only up to degree 2. It also has one degree for the field
+    and the geometry, so a linear field on curved cells is given at the nodes of the geometry.
+    """
+
+    def __init__(self, functions: fem.FunctionSpace) -> None:
+        mesh, element = functions.mesh, functions.element.basix_element
+        degree, count = max(element.degree, geometry_degree(mesh)), owned_cell_count(mesh)
+        numbering = functions if degree == element.degree else fem.functionspace(mesh, ("Lagrange", degree))
+        self._dofs, self._nodes = functions.dofmap.list[:count], numbering.dofmap.list[:count]
+        self._size = numbering.dofmap.index_map.size_local + numbering.dofmap.index_map.num_ghosts
+        self._basis: Array | None = None
+        if degree == element.degree <= 2:
+            self.points = functions.tabulate_dof_coordinates()
+        else:
+            even = basix.create_element(
+                basix.ElementFamily.P, mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced
+            )
+            self._basis = element.tabulate(0, even.points)[0, :, :, 0]
+            mapping = geometry_element(mesh).tabulate(0, even.points)[0, :, :, 0]
+            self.points = np.tile(mesh.geometry.x[:1], (self._size, 1))  # the nodes of ghost cells alone stay there
+            self.points[self._nodes] = mapping @ mesh.geometry.x[mesh.geometry.dofmaps[0][:count]]
+        self.cell_type = _CELL_TYPES[mesh.topology.cell_name()][degree > 1]
+        self._order = np.argsort(dolfinx.cpp.io.perm_vtk(mesh.topology.cell_type, self._nodes.shape[1]))
+
+    @property
+    def cells(self) -> Array:
+        """[cell, node]: indices into `points`, in VTK's order."""
+        return self._nodes[:, self._order]
+
+    def values(self, nodal: Array) -> Array:
+        """A function at `points`, from its coefficients with ghosts."""
+        if self._basis is None:
+            return nodal
+        values = np.zeros(self._size)
+        values[self._nodes] = nodal[self._dofs] @ self._basis.T
+        return values
 
 
 class FieldWriter:
     def __init__(self, directory: Path, space: Space, names: Sequence[str]) -> None:
         self._directory, self._space, self._names = directory, space, names
-        corners = space.cell_dofs.shape[1]
-        topology, self._types, _ = dolfinx.plot.vtk_mesh(space.functions, np.arange(min(1, space.cell_count)))
-        order = [list(space.cell_dofs[0]).index(dof) for dof in topology[1:]]
-        self._order = order or list(range(corners))
+        self._grid = VtkCells(space.functions)
+        # VTK takes the hexahedra in older files for ones with another order of nodes. meshio reads only older files.
+        self._version = "2.2" if self._grid.cell_type == _LAGRANGE_HEXAHEDRON else "1.0"
         self._ranks = np.flatnonzero(space.comm.allgather(space.cell_count)).tolist()
 
     def write(self, index: int, nodal: Callable[[int], Array]) -> None:
         space = self._space
-        fields = [space.with_ghosts(nodal(state)) for state in range(len(self._names))]
+        fields = [self._grid.values(space.with_ghosts(nodal(state))) for state in range(len(self._names))]
         with shared_errors(space.comm):
             if space.cell_count:
                 self._write_piece(self._directory / FOLDER / _piece(index, space.comm.rank), fields)
@@ -51,20 +104,21 @@ class FieldWriter:
         pieces = "".join(f'<Piece Source="{_piece(index, rank)}"/>\n' for rank in self._ranks)
         write_text(
             self._directory / FOLDER / f"{index:05}.pvtu",
-            f'{_opening("PUnstructuredGrid")}<PUnstructuredGrid GhostLevel="0">\n<PPointData>{arrays}</PPointData>\n'
+            f'{_opening("PUnstructuredGrid", self._version)}<PUnstructuredGrid GhostLevel="0">\n'
+            f"<PPointData>{arrays}</PPointData>\n"
             '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
             f"{pieces}</PUnstructuredGrid></VTKFile>\n",
         )
 
     def _write_piece(self, path: Path, fields: list[Array]) -> None:
-        space = self._space
+        grid, cells = self._grid, self._grid.cells
         sections = {
             "PointData": dict(zip(self._names, fields, strict=True)),
-            "Points": {"points": space.coordinates},
+            "Points": {"points": grid.points},
             "Cells": {
-                "connectivity": space.cell_dofs[:, self._order].ravel(),
-                "offsets": len(self._order) * np.arange(1, space.cell_count + 1, dtype=np.int64),
-                "types": np.full(space.cell_count, self._types[0], np.uint8),
+                "connectivity": cells.ravel(),
+                "offsets": cells.shape[1] * np.arange(1, len(cells) + 1, dtype=np.int64),
+                "types": np.full(len(cells), grid.cell_type, np.uint8),
             },
         }
         header, offset = "", 0
@@ -78,9 +132,9 @@ class FieldWriter:
             header += f"</{section}>\n"
         with atomic(path) as file:
             file.write(
-                f'{_opening("UnstructuredGrid")}<UnstructuredGrid>\n<Piece NumberOfPoints="{space.ghosted_size}" '
-                f'NumberOfCells="{space.cell_count}">\n{header}</Piece></UnstructuredGrid>\n'
-                '<AppendedData encoding="raw">\n_'.encode()
+                f"{_opening('UnstructuredGrid', self._version)}<UnstructuredGrid>\n"
+                f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{len(cells)}">\n{header}'
+                '</Piece></UnstructuredGrid>\n<AppendedData encoding="raw">\n_'.encode()
             )
             for array in (array for arrays in sections.values() for array in arrays.values()):
                 file.write(np.uint64(array.nbytes).tobytes())
@@ -92,8 +146,8 @@ def _piece(index: int, rank: int) -> str:
     return f"{index:05}.{rank}.vtu"
 
 
-def _opening(kind: str) -> str:
+def _opening(kind: str, version: str = "1.0") -> str:
     return (
         '<?xml version="1.0" encoding="UTF-8"?>\n'
-        f'<VTKFile type="{kind}" version="1.0" byte_order="{_BYTE_ORDER}" header_type="UInt64">\n'
+        f'<VTKFile type="{kind}" version="{version}" byte_order="{_BYTE_ORDER}" header_type="UInt64">\n'
     )

@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fpe_internal.errors import InputError
-from fpe_internal.mesh.elements import Block, Elements, Indices, Kind
-
-type Points = NDArray[np.float64]
+from fpe_internal.mesh import contacts
+from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points, is_numbered, position
+from fpe_internal.mesh.incidence import Sides, first_of_each, members, row_labels
+from fpe_internal.mesh.joining import joined_nodes, nodes_at
 
 _ROUNDING = 1e-12
 _SAVE_CELLS = "in gmsh, put the surfaces or volumes in a physical group too, or set Mesh.SaveAll = 1"
+_FRAGMENT = "mesh the parts together (in gmsh, with BooleanFragments)"
 
 
 @dataclass(frozen=True)
@@ -30,28 +32,57 @@ class MeshArrays:
     regions: dict[str, Indices]
     boundaries: dict[str, Indices]
     warnings: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()  # named groups that hold neither cells nor facets
 
     def mapped(self, factor: float, shift: ArrayLike) -> "MeshArrays":
         return replace(self, points=self.points * factor + np.asarray(shift))
 
 
-def assembled(elements: Elements) -> MeshArrays:
-    """The elements of the highest dimension as cells, and those one dimension lower as groups of facets."""
+def assembled(elements: Elements, join: bool | None = None, *, trusted: bool = False) -> MeshArrays:
+    """The elements of the highest dimension as cells, and those one dimension lower as groups of facets.
+
+    Nodes that coincide are joined unless `join` is false, and with a warning unless it is true. A `trusted` mesh
+    is one that we made ourselves: it is not searched for such nodes, nor for parts that touch or overlap.
+    """
     blocks = [block for block in elements.blocks if len(block.nodes)]
     kind = _cell_kind(blocks)
     _check_node_numbers(blocks, len(elements.points))
-    cells, regions = _distinct_cells([block for block in blocks if block.kind == kind])
-    cells = cells[:, elements.permutation(dolfinx.mesh.to_type(kind.shape), kind.nodes)]
-    used, renumbered = np.unique(cells, return_inverse=True)
-    renumbered = renumbered.reshape(cells.shape)
-    points = _flattened(elements.points[used], kind.dimension)
+    of_cells = [block for block in blocks if block.kind == kind]
+    listed = np.vstack([block.nodes for block in of_cells])
+    listed = listed[:, elements.permutation(dolfinx.mesh.to_type(kind.shape), kind.nodes)]
+    cells, regions = _distinct(listed, _stacked_groups(of_cells))
+    used = members(cells, len(elements.points))
+    points = _flattened(elements.points, used, kind.dimension)
     _check_not_an_outline(kind, points, elements.geometry_dimension)
-    _check_shapes(kind, points, renumbered)
-    facet_blocks = [block for block in blocks if block.kind.dimension == kind.dimension - 1 and block.groups]
-    boundaries, warnings = _facet_groups(kind, cells, facet_blocks)
+    _check_shapes(kind, points, cells)
+
+    sides, node_of, warnings = Sides.of(kind, cells), np.arange(len(points)), list[str]()
+    if not trusted:
+        target = joined_nodes(points, cells, sides)
+        doubles = np.flatnonzero(target != node_of)
+        whole, whole_regions = _distinct(target[cells], regions) if len(doubles) else (cells, regions)
+        whole_sides = Sides.of(kind, whole) if len(doubles) else sides
+        if join is None and len(doubles):
+            warnings.append(_joined_note(points[doubles], len(cells) - len(whole)))
+        if join is not False:
+            cells, regions, sides, node_of = whole, whole_regions, whole_sides, target
+        _check_no_branches(points, sides, joined=join is not False and len(doubles) > 0)
+        warnings += _contact_warnings(points, whole, whole_sides, kept_apart=join is False)
+
+    of_facets = [block for block in blocks if block.kind.dimension == kind.dimension - 1 and block.groups]
+    _adopt_loose_nodes(node_of, used, elements.points, cells, kind, of_facets)
+    boundaries, strays = _facet_groups(sides, node_of, of_facets)
+    for name, nodes in elements.node_sets.items():
+        if name not in boundaries and name not in regions and len(covered := _sides_on(sides, node_of[nodes])):
+            boundaries[name] = covered
+    if strays:
+        warnings.append(
+            f"elements that are not facets of any cell are left out of the mesh's groups {', '.join(strays)}"
+        )
     if elements.geometry_dimension > kind.dimension:
         warnings.append(f"the mesh covers only the surface of a volume; if you meant the volume: {_SAVE_CELLS}")
-    return MeshArrays(kind, points, renumbered, regions, boundaries, tuple(warnings))
+    used, left_out = members(cells, len(points)), _left_out(elements, {*regions, *boundaries})
+    return MeshArrays(kind, points[used], (np.cumsum(used) - 1)[cells], regions, boundaries, tuple(warnings), left_out)
 
 
 def _cell_kind(blocks: list[Block]) -> Kind:
@@ -70,14 +101,13 @@ def _check_node_numbers(blocks: list[Block], count: int) -> None:
         raise InputError("it is damaged: an element refers to a node that is not there; export it again")
 
 
-def _distinct_cells(blocks: list[Block]) -> tuple[Indices, dict[str, Indices]]:
-    """The cells in file order, and their groups. gmsh 2.2 lists a cell once for each group that holds it."""
-    listed = np.vstack([block.nodes for block in blocks])
-    labels = _row_labels(listed)
-    first = np.unique(labels, return_index=True)[1]
-    kept = np.sort(first)
-    cell_of_row = np.searchsorted(kept, first[labels])
-    return listed[kept], {name: np.unique(cell_of_row[rows]) for name, rows in _stacked_groups(blocks).items()}
+def _distinct(listed: Indices, groups: dict[str, Indices]) -> tuple[Indices, dict[str, Indices]]:
+    """The cells in file order, each once, and their groups. gmsh 2.2 lists a cell once for each group that holds it."""
+    labels = row_labels(listed)
+    first = first_of_each(labels)
+    kept = members(first, len(listed))
+    cell_of_row = (np.cumsum(kept) - 1)[first[labels]]
+    return listed[kept], {name: np.unique(cell_of_row[rows]) for name, rows in groups.items() if len(rows)}
 
 
 def _stacked_groups(blocks: list[Block]) -> dict[str, Indices]:
@@ -90,26 +120,19 @@ def _stacked_groups(blocks: list[Block]) -> dict[str, Indices]:
     return {name: np.concatenate(rows) for name, rows in parts.items()}
 
 
-def _row_labels(rows: Indices) -> Indices:
-    """Labels from 0 up that are equal for rows with the same nodes, in whatever order."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    rows = rows[order]
-    labels = np.zeros(len(rows), np.int64)
-    labels[order[1:]] = np.cumsum((rows[1:] != rows[:-1]).any(axis=1))
-    return labels
-
-
-def _flattened(points: Points, dimension: int) -> Points:
-    """`points` without the trailing coordinates that are zero throughout."""
-    if not np.isfinite(points).all():
+def _flattened(points: Points, used: NDArray[np.bool_], dimension: int) -> Points:
+    """`points` without the trailing coordinates that are zero at all the `used` ones."""
+    of_cells = points[used]
+    if not np.isfinite(of_cells).all():
         raise InputError("a node has coordinates that are not finite numbers; export it again")
     if points.shape[1] < dimension:
         raise InputError(f"its cells are {dimension}D, but its nodes have only {points.shape[1]} coordinates")
-    zero = _ROUNDING * np.ptp(points, axis=0).max()
-    while points.shape[1] > dimension and np.abs(points[:, -1]).max() <= zero:
-        points = points[:, :-1]
-    return np.ascontiguousarray(points, dtype=np.float64)
+    zero, axes = _ROUNDING * np.ptp(of_cells, axis=0).max(), points.shape[1]
+    while axes > dimension and np.abs(of_cells[:, axes - 1]).max() <= zero:
+        axes -= 1
+    flat = np.zeros((len(points), axes))
+    flat[used] = of_cells[:, :axes]
+    return flat
 
 
 def _check_not_an_outline(kind: Kind, points: Points, geometry_dimension: int) -> None:
@@ -130,8 +153,8 @@ def _check_shapes(kind: Kind, points: Points, cells: Indices) -> None:
     ratios = np.array([_volume_ratios(gradients[:, sample] @ corners) for sample in range(len(samples))])
     bad = np.flatnonzero((ratios.min(axis=0) <= _ROUNDING) & (ratios.max(axis=0) >= -_ROUNDING))
     if bad.size:
-        where = ", ".join(f"{x:g}" for x in points[cells[bad[0]]].mean(axis=0))
-        raise InputError(f"it has degenerate (flat or folded) cells: {bad.size}, the first at ({where}); mesh it again")
+        where = position(points[cells[bad[0]]].mean(axis=0))
+        raise InputError(f"it has degenerate (flat or folded) cells: {bad.size}, the first at {where}; mesh it again")
 
 
 def _volume_ratios(tangents: Points) -> Points:
@@ -141,26 +164,80 @@ def _volume_ratios(tangents: Points) -> Points:
     return volumes / np.maximum(np.linalg.norm(tangents, axis=2).prod(axis=1), np.finfo(np.float64).tiny)
 
 
-def _facet_groups(kind: Kind, cells: Indices, blocks: list[Block]) -> tuple[dict[str, Indices], list[str]]:
-    """The facets of `cells` in each group of `blocks`, and a warning for elements that are no cell's facet."""
-    local = np.array(basix.topology(kind.cell_type)[kind.dimension - 1])
-    corners = local.shape[1]
-    facets = cells[:, local].reshape(-1, corners)
-    labels = _row_labels(np.vstack([facets, *(_facet_corners(block, corners) for block in blocks)]))
-    of_cells, of_elements = labels[: len(facets)], labels[len(facets) :]
-    neighbours = np.bincount(of_cells, minlength=labels.max() + 1)
-    if neighbours.max() > 2:
-        raise InputError("its cells overlap or branch: more than two share a facet; mesh it again without that")
-    wanted = {name: of_elements[rows] for name, rows in _stacked_groups(blocks).items()}
-    tagged = np.flatnonzero(np.isin(of_cells, of_elements))
-    groups = {name: tagged[np.isin(of_cells[tagged], members)] for name, members in wanted.items()}
-    stray = ", ".join(name for name, members in wanted.items() if not neighbours[members].all())
-    warnings = [f"elements that are not facets of any cell are left out of the mesh's groups {stray}"] if stray else []
-    return {name: members for name, members in groups.items() if members.size}, warnings
+def _joined_note(doubles: Points, repeated_cells: int) -> str:
+    repeats = f", and {repeated_cells:,} cell(s) that were there twice are kept once" if repeated_cells else ""
+    return (
+        f"{len(doubles):,} node(s) that coincide with others are joined to them, the first at {position(doubles[0])}"
+        f"{repeats}; set join = false to keep a crack there, or join = true to join them without this note"
+    )
+
+
+def _check_no_branches(points: Points, sides: Sides, joined: bool) -> None:
+    if sides.cells_per_facet.max() > 2:
+        where = position(points[sides.corners[sides.cells_per_facet[sides.facet].argmax()]].mean(axis=0))
+        remedy = "mesh it again without that" + (", or set join = false" if joined else "")
+        raise InputError(f"its cells overlap or branch: more than two share a facet at {where}; {remedy}")
+
+
+def _contact_warnings(points: Points, cells: Indices, sides: Sides, kept_apart: bool) -> list[str]:
+    """What is amiss once all coinciding nodes are joined. An overlap is an error, unless parts are `kept_apart`."""
+    found = contacts.contacts(points, cells, sides)
+    if len(overlaps := np.vstack([found.overlaps, contacts.folds(points, cells, sides)])):
+        text = f"parts of the mesh overlap {_places(overlaps)}, so that space would count twice"
+        if not kept_apart:
+            raise InputError(f"{text}; {_FRAGMENT}, or set join = false if that is meant")
+        return [text]
+    if len(found.touches):
+        return [
+            f"parts of the mesh touch without matching {_places(found.touches)}: their nodes differ, so "
+            f"{len(found.touches):,} facet(s) between them act as walls; {_FRAGMENT}"
+        ]
+    return [text] if (text := contacts.islands(points, cells, sides) or "") else []
+
+
+def _places(points: Points) -> str:
+    lower, upper = position(points.min(axis=0)), position(points.max(axis=0))
+    return f"at {position(points[0])}" + (f", and elsewhere from {lower} to {upper}" if lower != upper else "")
+
+
+def _adopt_loose_nodes(
+    node_of: Indices, used: NDArray[np.bool_], points: Points, cells: Indices, kind: Kind, of_facets: list[Block]
+) -> None:
+    """Where tagged facets have nodes of their own, enter the cells' nodes at the same places in `node_of`."""
+    loose = np.zeros(len(points), bool)
+    for block in of_facets:
+        loose[block.nodes] = True
+    nodes = np.flatnonzero(loose & ~used & np.isfinite(points).all(axis=1))
+    if len(nodes):
+        found = nodes_at(kind, points, cells, points[nodes])
+        node_of[nodes[found >= 0]] = found[found >= 0]
+
+
+def _facet_groups(sides: Sides, node_of: Indices, blocks: list[Block]) -> tuple[dict[str, Indices], list[str]]:
+    """The sides in each group of `blocks`, and the groups that have elements that are no cell's facet."""
+    if not blocks:
+        return {}, []
+    facets = sides.matching(node_of[np.vstack([_facet_corners(block, sides.corners.shape[1]) for block in blocks])])
+    wanted = {name: facets[rows] for name, rows in _stacked_groups(blocks).items()}
+    tagged = np.flatnonzero(np.isin(sides.facet, facets))
+    groups = {name: tagged[np.isin(sides.facet[tagged], own)] for name, own in wanted.items()}
+    strays = [name for name, own in wanted.items() if (own < 0).any()]
+    return {name: own for name, own in groups.items() if own.size}, strays
 
 
 def _facet_corners(block: Block, corners: int) -> Indices:
-    """Every format lists an element's corners first. Elements of another shape get corners that match nothing."""
+    """Every format lists an element's corners first. Elements of another shape get one node over and over."""
     shape = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}[corners]
     fits = block.kind.shape == shape and block.kind.nodes >= corners
-    return block.nodes[:, :corners] if fits else np.full((len(block.nodes), corners), -1)
+    return block.nodes[:, :corners] if fits else np.repeat(block.nodes[:, :1], corners, axis=1)
+
+
+def _sides_on(sides: Sides, nodes: Indices) -> Indices:
+    """The exterior sides whose corners are all among `nodes`."""
+    return sides.exterior[np.isin(sides.corners[sides.exterior], nodes).all(axis=1)]
+
+
+def _left_out(elements: Elements, kept: set[str]) -> tuple[str, ...]:
+    """Tags that are only numbers are not listed: gmsh gives one to every corner and edge of a geometry."""
+    names = dict.fromkeys([*(name for block in elements.blocks for name in block.groups), *elements.node_sets])
+    return tuple(name for name in names if name not in kept and not is_numbered(name))

@@ -35,7 +35,7 @@ def distributed(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> Domain:
     cautions.issue(comm, [cautions.Caution(text, MeshWarning) for text in arrays.warnings])
     cell_position = _positions(mesh.topology.original_cell_index)
     regions = {name: np.sort(cell_position(cells)[0]) for name, cells in arrays.regions.items()}
-    return Domain(mesh, _boundaries(mesh, arrays, cell_position), regions)
+    return Domain(mesh, _boundaries(mesh, arrays, cell_position), regions, _left_out=arrays.left_out)
 
 
 def _mesh(comm: MPI.Comm, arrays: MeshArrays) -> dolfinx.mesh.Mesh:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fpe_internal.errors import InputError
 
 type Indices = NDArray[np.int64]
+type Points = NDArray[np.float64]
 
 # Each shape's dimension, and its number of nodes at first and second order.
 _SHAPES = {
@@ -30,11 +31,11 @@ _PREFIXES = {
     "quadrilateral": ("quad",),
     "tetrahedron": ("tet",),
     "hexahedron": ("hex",),
-    "polygon": ("polygon", "pixel"),
+    "polygon": ("polygon",),
 }
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "CellEntityIds")
 _BOOKKEEPING_ARRAYS = ("gmsh:", "vtk")
-_MOST_TAGS = 1000  # more values than this number the cells; they do not group them
+MOST_TAGS = 1000  # more values than this number the cells; they do not group them
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Kind:
     @classmethod
     def named(cls, name: str, nodes: int) -> "Kind":
         """The kind that gmsh, XDMF or meshio calls `name`."""
-        name = name.lower().removeprefix("vtk_lagrange_")
+        name = name.lower()
         matches = (shape for shape, prefixes in _PREFIXES.items() if name.startswith(prefixes))
         return cls(next(matches, name.rstrip("0123456789_ ")), nodes)
 
@@ -73,6 +74,14 @@ class Kind:
     def cell_type(self) -> basix.CellType:
         return basix.CellType[self.shape]
 
+    @property
+    def corners(self) -> int:
+        return _SHAPES[self.shape][1][0]
+
+    @property
+    def is_simplex(self) -> bool:
+        return self.corners == self.dimension + 1
+
 
 @dataclass(frozen=True)
 class Block:
@@ -85,28 +94,45 @@ class Block:
 
 @dataclass(frozen=True)
 class Elements:
-    points: NDArray[np.float64]
+    points: Points
     blocks: list[Block]
     # The format's order of a cell's nodes, as a permutation to that of DOLFINx.
     permutation: Callable[[dolfinx.mesh.CellType, int], list[int]] = dolfinx.cpp.io.perm_vtk
     # The dimension of the geometry that was meshed, where the format records it.
     geometry_dimension: int = 0
+    # Named nodes. Each set stands for the facets of the boundary that lie on it.
+    node_sets: Mapping[str, Indices] = field(default_factory=dict)
+
+
+def position(point: Points) -> str:
+    """A point for a message, without the noise of rounding."""
+    return f"({', '.join(f'{x:.6g}' for x in np.where(abs(point) < 1e-12 * abs(point).max(), 0.0, point) + 0.0)})"
+
+
+def is_numbered(name: str) -> bool:
+    """Whether a group is known by a number, as `7` and `array:7` are."""
+    return name.rpartition(":")[2].lstrip("-").isdigit()
 
 
 def tagged_groups(cell_data: Mapping[str, NDArray[np.generic]]) -> dict[str, Indices]:
-    """The groups in arrays of whole numbers on cells: `7` if one array holds the tags, else `array:7`."""
-    arrays = {name: values.ravel() for name, values in cell_data.items() if _holds_tags(values)}
+    """The groups in arrays on cells: a text as it is; a whole number as `7`, or `array:7` among several arrays."""
+    texts = {name: values for name, values in cell_data.items() if values.dtype.kind == "U"}
+    arrays = {name: values.ravel() for name, values in cell_data.items() if name not in texts and _holds_tags(values)}
     others = [name for name in arrays if not name.startswith(_BOOKKEEPING_ARRAYS)]
     chosen = [name for name in _TAG_ARRAYS if name in arrays][:1] or others
-    return {
+    groups = {
         (f"{name}:{int(tag)}" if len(chosen) > 1 else str(int(tag))): np.flatnonzero(arrays[name] == tag)
         for name in chosen
         for tag in np.unique(arrays[name])
         if tag or name != "gmsh:physical"  # to gmsh, 0 means no group
     }
+    for values in texts.values():
+        if len(names := np.unique(values)) <= MOST_TAGS:
+            groups |= {str(name): np.flatnonzero(values == name) for name in names if name}
+    return groups
 
 
 def _holds_tags(values: NDArray[np.generic]) -> bool:
     distinct = np.unique(values).astype(np.float64)
     whole = np.isfinite(distinct) & (distinct == np.round(distinct))
-    return values.size == len(values) and len(distinct) <= _MOST_TAGS and bool(whole.all())
+    return values.size == len(values) and len(distinct) <= MOST_TAGS and bool(whole.all())

@@ -73,7 +73,7 @@ def cell_entities(mesh: Mesh, dimension: int) -> NDArray[np.int32]:
     return topology.connectivity(topology.dim, dimension).array.reshape(-1, per_cell)
 
 
-def summed_over_ranks(mesh: Mesh, dimension: int, entities: ArrayLike, amount: float = 1.0) -> NDArray[np.float64]:
+def summed_over_ranks(mesh: Mesh, dimension: int, entities: ArrayLike, amount: ArrayLike = 1.0) -> NDArray[np.float64]:
     """For each entity, the sum of `amount` over the ranks that list it in `entities`. Collective."""
     total = dolfinx.la.vector(mesh.topology.index_map(dimension))
     total.array[np.asarray(entities, np.int64)] = amount

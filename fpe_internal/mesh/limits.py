@@ -1,12 +1,22 @@
 """Meshes that memory, 32-bit indices or floating point cannot hold."""
 
+import math
+
 from mpi4py import MPI
 
 from fpe_internal import ram
 from fpe_internal.errors import InputError
 
+# For counting the cells of a given size before they are made.
+TRIANGLE_AREA = math.sqrt(3) / 4  # for edges of length 1
+TETRAHEDRON_VOLUME = 0.21  # measured: gmsh's inner edges come out longer than the size asked for
+FINEST = 1e-30  # relative sizes are cut off here, so that the count cannot overflow
+
 BYTES_PER_CELL = 450
 _GMSH_BYTES_PER_CELL = 1000  # gmsh's own structures, or the checks of its mesh
+_MOST_IN_FILE = 100_000_000  # nodes or elements; rank 0 reads and checks a file alone
+_SURELY_FITS = 10_000  # spares the question to the system for each of many small counts
+_READING_BYTES = 400  # for each of them, at the least
 _LARGEST_INDEX = 2**31 - 1
 _LINKS_PER_CELL = {1: 2, 2: 3, 3: 6}  # in a simplex's longest list of vertices, edges or faces
 _LENGTHS = (1e-30, 1e30)  # products of volumes and gradients must stay within floating point
@@ -21,6 +31,24 @@ def require_cells(comm: MPI.Comm, cells: int, dimension: int, remedy: str, gmsh_
     ranks = 1 if dimension == 1 else comm.size  # a 1D mesh stays on one rank
     if max(cells / ranks, gmsh_cells) > most:
         raise InputError(f"{what} is past the {most:.3g} a rank that 32-bit indices allow; {remedy}, or use more ranks")
+
+
+def most_in_file() -> int:
+    """How many nodes or elements a file may have here."""
+    return int(min(_MOST_IN_FILE, ram.free_bytes(MPI.COMM_SELF) / _READING_BYTES))
+
+
+def check_claim(count: int) -> None:
+    """Refuse a file by the count that it announces, before anything is read."""
+    if count > _SURELY_FITS and count > most_in_file():
+        raise too_large(count, most_in_file(), "nodes or elements")
+
+
+def too_large(count: int, most: int, what: str) -> InputError:
+    return InputError(
+        f"it claims {count:,} {what}, past the limit of {most:,} on this machine; it is damaged, or too large: "
+        "use a coarser one"
+    )
 
 
 def check_extent(extent: float, distance: float, scale: float, name: str) -> None:

@@ -1,29 +1,28 @@
-"""The four sources of a mesh: a grid, a polygon, a disc or ball, and a file."""
+"""The sources of a mesh: a grid, a polygon, a disc or ball, a file, and a mask."""
 
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fpe_internal.errors import InputError, located
-from fpe_internal.mesh import gmsh_process, limits
+from fpe_internal.mesh import limits
 from fpe_internal.mesh.arrays import MeshArrays, assembled
 from fpe_internal.mesh.curving import curved
 from fpe_internal.mesh.distribution import distributed
-from fpe_internal.mesh.files.readers import read_mesh
+from fpe_internal.mesh.files.readers import read_elements
+from fpe_internal.mesh.filling import filled
 from fpe_internal.mesh.grids import grid_domain
 from fpe_internal.mesh.polygons import Vertices, area_and_perimeter, normalised
 from fpe_internal.mesh.refinement import refined
+from fpe_internal.mesh.workers import process
 from fpe_internal.model.domain import Ball, Domain, Grid
 from fpe_internal.parallel import on_root, shared_errors
-
-_TRIANGLE_AREA = math.sqrt(3) / 4  # for edges of length 1
-_TETRAHEDRON_VOLUME = 0.21  # measured: gmsh's inner edges come out longer than the size asked for
-_FINEST = 1e-30  # relative sizes are cut off here, so that counting cells cannot overflow
 
 
 @dataclass(frozen=True)
@@ -91,8 +90,8 @@ class PolygonSource(Source):
     def cells(self, comm: MPI.Comm) -> int:
         corners, _, extent = normalised(self.vertices)
         area, perimeter = area_and_perimeter(corners)
-        size = min(max(self.size / extent, _FINEST), 1.0)
-        return math.ceil(area / (_TRIANGLE_AREA * size**2) + max(perimeter / size, len(corners))) * 4**self.refine
+        size = min(max(self.size / extent, limits.FINEST), 1.0)
+        return math.ceil(area / (limits.TRIANGLE_AREA * size**2) + max(perimeter / size, len(corners))) * 4**self.refine
 
     def build(self, comm: MPI.Comm) -> Domain:
         cells = self.cells(comm)
@@ -101,8 +100,8 @@ class PolygonSource(Source):
 
     def _arrays(self, cells: int) -> MeshArrays:
         corners, origin, extent = normalised(self.vertices)
-        meshed = gmsh_process.generate("polygon", cells, corners=corners.tolist(), size=min(self.size / extent, 1.0))
-        return assembled(meshed).mapped(extent * self.scale, origin * self.scale)
+        meshed = process.generate("polygon", cells, corners=corners.tolist(), size=min(self.size / extent, 1.0))
+        return assembled(meshed, trusted=True).mapped(extent * self.scale, origin * self.scale)
 
 
 @dataclass(frozen=True)
@@ -122,7 +121,7 @@ class RoundSource(Source):
 
     def cells(self, comm: MPI.Comm) -> int:
         dimension, size = len(self.centre), self._relative_size()
-        inside = math.pi / _TRIANGLE_AREA if dimension == 2 else 4 / 3 * math.pi / _TETRAHEDRON_VOLUME
+        inside = math.pi / limits.TRIANGLE_AREA if dimension == 2 else 4 / 3 * math.pi / limits.TETRAHEDRON_VOLUME
         return math.ceil(inside * (1 + size / 2) / size**dimension) << (dimension * self.refine)
 
     def build(self, comm: MPI.Comm) -> Domain:
@@ -133,16 +132,22 @@ class RoundSource(Source):
 
     def _relative_size(self) -> float:
         """No more than half the radius: coarser cells no longer resemble the shape."""
-        return min(max(self.size / self.radius, _FINEST), 0.5)
+        return min(max(self.size / self.radius, limits.FINEST), 0.5)
 
     def _arrays(self, cells: int) -> MeshArrays:
-        options = {"size": self._relative_size(), "refine": self.refine, "order": 2 if self.degree == 2 else 1}
-        meshed = gmsh_process.generate("unit_ball", cells, dimension=len(self.centre), **options)
-        return assembled(meshed).mapped(self.radius * self.scale, np.multiply(self.centre, self.scale))
+        options: dict[str, Any] = {
+            "size": self._relative_size(),
+            "refine": self.refine,
+            "order": 2 if self.degree == 2 else 1,
+        }
+        meshed = process.generate("unit_ball", cells, dimension=len(self.centre), **options)
+        return assembled(meshed, trusted=True).mapped(self.radius * self.scale, np.multiply(self.centre, self.scale))
 
 
 @dataclass(frozen=True)
-class FileSource(Source):
+class _ReadSource(Source):
+    """A mesh of which nothing is known until rank 0 has read `path`."""
+
     path: Path
 
     def check(self) -> None:
@@ -161,14 +166,46 @@ class FileSource(Source):
                 read.append(self._arrays())
         cells, dimension = on_root(comm, lambda: self._count(read[0]))
         limits.require_cells(comm, cells, dimension, self._remedy("use a coarser mesh file"))
-        return self._refined(distributed(comm, read.pop))
+        domain = distributed(comm, read.pop)
+        return replace(self._refined(domain), _left_out=domain._left_out)
 
     def _count(self, arrays: MeshArrays) -> tuple[int, int]:
         """The number of cells after refinement, and their dimension."""
         return len(arrays.cells) << (arrays.kind.dimension * self.refine), arrays.kind.dimension
 
     def _arrays(self) -> MeshArrays:
-        arrays = read_mesh(self.path)
+        arrays = self._read()
         extent, distance = np.ptp(arrays.points, axis=0).max(), np.abs(arrays.points).max()
         limits.check_extent(float(extent), float(distance), self.scale, f"the extent of {self.path}")
         return arrays.mapped(self.scale, 0.0)
+
+    @abstractmethod
+    def _read(self) -> MeshArrays: ...
+
+
+@dataclass(frozen=True)
+class FileSource(_ReadSource):
+    facets: Path | None
+    join: bool | None
+    fill: bool
+    size: float | None
+
+    def _read(self) -> MeshArrays:
+        elements = read_elements(self.path, self.facets)
+        with located(f"mesh file {self.path}"):
+            return filled(elements, self.size) if self.fill else assembled(elements, self.join)
+
+
+@dataclass(frozen=True)
+class MaskSource(_ReadSource):
+    pixel: tuple[float, ...]
+    size: float | None
+
+    def check(self) -> None:
+        for length in self.pixel:
+            limits.check_extent(length, 0.0, self.scale, "pixel")
+
+    def _read(self) -> MeshArrays:
+        from fpe_internal.mesh.masks.meshing import meshed_mask  # its libraries are slow to import, and seldom needed
+
+        return meshed_mask(self.path, self.pixel, self.size)

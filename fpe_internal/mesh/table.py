@@ -11,24 +11,28 @@ from mpi4py import MPI
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import starting
 from fpe_internal.mesh.curving import HIGHEST_DEGREE
+from fpe_internal.mesh.files.readers import files_of
 from fpe_internal.mesh.polygons import simple_polygon
-from fpe_internal.mesh.sources import FileSource, GridSource, PolygonSource, RoundSource, Source
+from fpe_internal.mesh.sources import FileSource, GridSource, MaskSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
 from fpe_internal.model.domain import Domain, Grid
 
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 _ROUND = {"disc": 2, "ball": 3}
-_KEYS: dict[str | None, tuple[str, ...]] = {
+# The keys of each shape, of a file and of an image.
+_KEYS = {
     **dict.fromkeys(_GRIDS, ("lower", "upper", "cells")),
     "polygon": ("vertices", "size"),
     **dict.fromkeys(_ROUND, ("centre", "radius", "size")),
-    None: ("file",),
+    "file": ("file", "facets", "join", "fill", "size"),
+    "image": ("image", "pixel", "size"),
 }
-_SHAPES = [shape for shape in _KEYS if shape]
+_SHAPES = [*_GRIDS, "polygon", *_ROUND]
 _COMMON_KEYS = ("degree", "refine", "scale")
 _EXAMPLES = {
     "vertices": "vertices = [[0, 0], [1, 0], [0, 1]]",
     "radius": "radius = 1.0",
+    "pixel": "pixel = 0.1 (the length of a pixel's side)",
 }
 _MOST_REFINEMENTS = 30
 _MOST_CELLS_A_SIDE = 10**12
@@ -43,12 +47,12 @@ _DEFAULT_DEGREE = _Default(1)
 
 @dataclass(frozen=True)
 class Mesh:
-    """A shape or a mesh file: the `[mesh]` table of a case file. `build` turns it into a `Domain`.
+    """A shape, a mesh file or a mask: the `[mesh]` table of a case file. `build` turns it into a `Domain`.
 
     Parameters
     ----------
     shape : {"interval", "rectangle", "box", "polygon", "disc", "ball"}, optional
-        Give either this or `file`.
+        Give one of `shape`, `file` and `image`.
     lower, upper : float or sequence of float, default 0 and 1
         Opposite corners of an interval, rectangle or box. One number serves for all axes.
     cells : int or sequence of int, optional
@@ -56,20 +60,31 @@ class Mesh:
     vertices : sequence of (x, y)
         The corners of a polygon, in order. Its sides are the groups `side1`, `side2` and so on.
     size : float, optional
-        The length of a cell's edge in a polygon, disc or ball. A shape with neither `size` nor `cells` gets a
-        coarse mesh, as a start for refinement.
+        The length of a cell's edge in a polygon, disc, ball, mask or filled surface. A shape with neither `size`
+        nor `cells` gets a coarse mesh, as a start for refinement.
     centre : float or sequence of float, default 0
         The centre of a disc or ball.
     radius : float
         Its radius.
     file : str or path, optional
-        A mesh file, whose groups are kept.
+        A mesh file, whose groups are kept: .msh, .xdmf, .vtu, .pvtu, .vtk, .inp, .med or .stl.
     degree : int, default 1
         The degree of the solver's elements, from 1 to 4. Above 1 it also curves the cells of a disc or ball.
     refine : int, default 0
         How many times every edge is halved.
     scale : float, default 1
         A factor on all coordinates, applied last.
+    facets : str or path, optional
+        Beside `file`, an XDMF file with tags on its facets.
+    join : bool, optional
+        Whether nodes of `file` that coincide are one node. By default they are, with a warning; False keeps a crack.
+    fill : bool, default False
+        Whether to mesh the volume inside `file`, which must then be a closed surface of triangles.
+    image : str or path, optional
+        A mask in a TIFF or PNG file, 2D or a stack. The background is 0, and every other value is a group.
+        x runs to the right and y upwards from its lower left corner.
+    pixel : float or sequence of float
+        The side of the image's pixels: one length, or one for each of x, y and z.
 
     Raises
     ------
@@ -98,10 +113,15 @@ class Mesh:
     degree: int = _DEFAULT_DEGREE
     refine: int = 0
     scale: float = 1.0
+    facets: str | os.PathLike[str] | None = None
+    join: bool | None = None
+    fill: bool | None = None
+    image: str | os.PathLike[str] | None = None
+    pixel: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if (self.shape is None) == (self.file is None):
-            raise InputError(f"give either shape ({', '.join(_SHAPES)}) or file, and not both")
+        if [self.shape, self.file, self.image].count(None) != 2:
+            raise InputError(f"give either shape ({', '.join(_SHAPES)}) or file or image, and only one of them")
         checks.set_fields(
             self,
             shape=None if self.shape is None else checks.keyword(self.shape, "shape", _SHAPES),
@@ -110,7 +130,7 @@ class Mesh:
             scale=checks.positive(self.scale, "scale"),
         )
         self._check_keys()
-        checks.set_fields(self, **{key: self._normalised(key) for key in _KEYS[self.shape]})
+        checks.set_fields(self, **{key: self._normalised(key) for key in _KEYS[self._origin]})
         self._source().check()
 
     @property
@@ -209,32 +229,44 @@ class Mesh:
         """
         return self._source().dimension(comm)
 
+    @property
+    def _origin(self) -> str:
+        return self.shape or ("file" if self.image is None else "image")
+
     def _check_keys(self) -> None:
-        own = _KEYS[self.shape]
-        owner = f"shape '{self.shape}'" if self.shape else "a mesh file"
+        own = _KEYS[self._origin]
+        owner = {"file": "a mesh file", "image": "an image"}.get(self._origin, f"shape '{self.shape}'")
         for key in (field.name for field in fields(self)):
             if key not in ("shape", *own, *_COMMON_KEYS) and getattr(self, key) is not None:
                 raise InputError(f"{key} does not apply to {owner}, which takes {', '.join(own + _COMMON_KEYS)}")
         for key in own:
             if key in _EXAMPLES and getattr(self, key) is None:
                 raise InputError(f"{owner} needs {key}, such as {_EXAMPLES[key]}")
+        if self.file is not None and self.size is not None and not self.fill:
+            raise InputError("size does not apply to a mesh file, unless it is a surface and fill = true")
 
     def _normalised(self, key: str) -> object:
         value = getattr(self, key)
         match key:
-            case "size" | "cells" if value is None:
+            case "lower" | "upper" | "centre":
+                default = 1.0 if key == "upper" else 0.0
+                return checks.numbers(self._per_axis(default if value is None else value, key), key)
+            case _ if value is None:
                 return None
-            case "file":
-                return _path(value)
+            case "file" | "facets" | "image":
+                return _path(value, key)
+            case "join" | "fill":
+                return checks.flag(value, key)
             case "vertices":
                 return simple_polygon(value)
-            case "size" | "radius":
-                return checks.positive(value, key)
+            case "pixel":
+                if not 1 <= len(checks.listed(value)) <= 3:
+                    raise InputError("pixel must be one length, or one for each axis: [x, y] or [x, y, z]")
+                return tuple(checks.positive(length, key) for length in checks.listed(value))
             case "cells":
                 return tuple(checks.whole(n, key, 1, _MOST_CELLS_A_SIDE) for n in self._per_axis(value, key))
             case _:
-                default = 1.0 if key == "upper" else 0.0
-                return checks.numbers(self._per_axis(default if value is None else value, key), key)
+                return checks.positive(value, key)
 
     def _per_axis(self, value: object, key: str) -> list[Any]:
         axes = (_GRIDS | _ROUND)[str(self.shape)]
@@ -256,10 +288,19 @@ class Mesh:
             return PolygonSource(
                 self.refine, self.scale, table.vertices, self.size or starting.polygon_size(table.vertices)
             )
-        return FileSource(self.refine, self.scale, Path(table.file))
+        if self.image is not None:
+            return MaskSource(self.refine, self.scale, Path(self.image), table.pixel, self.size)
+        facets = Path(self.facets) if self.facets else None
+        return FileSource(self.refine, self.scale, Path(table.file), facets, self.join, bool(self.fill), self.size)
 
 
-def _path(value: object) -> str:
+def input_files(mesh: Mesh) -> list[Path]:
+    """The files that `mesh` is made from, as far as they exist."""
+    return [file for given in (mesh.file, mesh.facets, mesh.image) if given for file in files_of(Path(given))]
+
+
+def _path(value: object, key: str) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise InputError(f'file must be a path such as "cell.msh", not {value!r}')
+        example = {"file": "cell.msh", "facets": "facets.xdmf", "image": "mask.tif"}[key]
+        raise InputError(f'{key} must be a path such as "{example}", not {value!r}')
     return os.fspath(value)

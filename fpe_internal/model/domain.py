@@ -73,6 +73,8 @@ class Domain:
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     grid: Grid | None = None
     _ball: Ball | None = field(default=None, repr=False, kw_only=True)
+    # The names of a file's groups of points and edges, which can be neither walls nor regions.
+    _left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
 
 
 def present_grid(domain: Domain) -> Grid | None:

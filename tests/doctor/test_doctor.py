@@ -27,7 +27,7 @@ def script(path, text):
 
 def test_a_sound_installation_passes():
     code, statuses, texts = doctor()
-    names = ["MPI", "mpirun", "DOLFINx", "compiler", "cache", "PETSc", "MUMPS", "GAMG", "gmsh", "rendering"]
+    names = ["MPI", "mpirun", "DOLFINx", "compiler", "cache", "PETSc", "MUMPS", "GAMG", "gmsh", "readers", "rendering"]
     assert (code, statuses) == (0, dict.fromkeys(names, "ok")), texts
 
 

@@ -9,7 +9,7 @@ import gmsh
 import meshio
 import numpy as np
 import pytest
-from mesh_support import COMM, boundary, cell_count, measure, passes_on_ranks
+from mesh_support import COMM, boundary, built_with_notes, cell_count, measure, passes_on_ranks
 from support import ROOT, SHARED, needs_shared
 
 from fpe_internal.errors import AccuracyWarning, InputError
@@ -112,7 +112,7 @@ def test_only_the_boundary_was_saved(tmp_path):
     with pytest.raises(InputError, match=r"no cells.*physical group"):
         built(saved_by_gmsh(tmp_path / "square.msh", 2, {"bottom": (1, [1])}))
     with pytest.warns(AccuracyWarning, match="only the surface"):
-        assert measure(built(saved_by_gmsh(tmp_path / "cube.msh", 3, {"ends": (2, [1, 2])}))) == pytest.approx(2)
+        assert measure(built(saved_by_gmsh(tmp_path / "cube.msh", 3, {"two": (2, [1, 3])}))) == pytest.approx(2)
 
 
 @pytest.mark.parametrize(("name", "options"), [("é a.xdmf", {}), ("a.xdmf", {"data_format": "XML"}), ("a.vtu", {})])
@@ -177,7 +177,7 @@ def test_refuses_unsound_meshes(tmp_path, points, cells, message):
     ("name", "content", "message"),
     [
         ("missing.msh", None, "no such file"),
-        ("a.stl", "solid", "format is not supported"),
+        ("a.step", "solid", "format is not supported"),
         ("empty.msh", "", "not a gmsh mesh"),
         ("cut.msh", SQUARE[:-15], "truncated"),
         ("count.msh", SQUARE.replace("$Elements\n7", "$Elements\n6"), "announces 6 elements but lists 7"),
@@ -238,7 +238,8 @@ def test_our_rooms_with_a_window(name, size, window, wall):
     ],
 )
 def test_other_peoples_meshes(name, size, boundaries):
-    domain = built(SHARED / "meshes" / name)
+    domain, notes = built_with_notes(file=SHARED / "meshes" / name)
+    assert notes == []
     assert measure(domain) == pytest.approx(size, rel=2e-5 if "quadratic" in name else 1e-6)
     assert boundaries <= set(domain.boundaries)
 

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from mesh_support import COMM, boundary, cell_count, measure, passes_on_ranks
+from mesh_support import COMM, boundary, cell_count, measure, outside, passes_on_ranks
 
 from fpe_internal import Domain, InputError, Mesh
 from fpe_internal.mesh.curving import curved, geometry_element, with_degree
@@ -44,12 +44,6 @@ def midpoints(domain):
 def nearest(domain, point, share=0.1):
     distances = np.linalg.norm(midpoints(domain) - point, axis=1)
     return np.flatnonzero(distances <= np.quantile(np.concatenate(COMM.allgather(distances)), share))
-
-
-def outside(domain):
-    topology = domain.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    return boundary(Domain(domain.mesh, {"all": dolfinx.mesh.exterior_facet_indices(topology)}), "all")[0]
 
 
 @functools.cache

@@ -1,53 +1,63 @@
 """Reading a mesh file of any supported format."""
 
-import contextlib
-import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import numpy as np
-
 from fpe_internal.errors import ComputationError, InputError, located
-from fpe_internal.mesh.arrays import MeshArrays, assembled
-from fpe_internal.mesh.elements import Block, Elements, Kind, tagged_groups
-from fpe_internal.mesh.files.msh import read_msh
-from fpe_internal.mesh.files.xdmf import read_xdmf
+from fpe_internal.mesh.elements import Elements
+from fpe_internal.mesh.files import abaqus, gmsh_formats, vtk_formats, xdmf
+
+_READERS = {
+    ".msh": gmsh_formats.read_msh,
+    ".xdmf": xdmf.read_xdmf,
+    ".xmf": xdmf.read_xdmf,
+    ".vtu": vtk_formats.read_vtu,
+    ".pvtu": vtk_formats.read_pvtu,
+    ".vtk": vtk_formats.read_vtk,
+    ".inp": abaqus.read_inp,
+    ".med": gmsh_formats.read_med,
+    ".stl": gmsh_formats.read_stl,
+}
+SUFFIXES = tuple(_READERS)
+_LONGEST_REASON = 200  # characters of a library's own message
 
 
-def read_mesh(path: Path) -> MeshArrays:
-    """The checked mesh in `path`. Whatever is wrong with the file is an InputError that names it."""
-    with located(f"mesh file {path}"):
-        return assembled(_elements(path))
-
-
-def _elements(path: Path) -> Elements:
-    try:
-        if not path.is_file():
-            raise InputError("there is no such file; check the path")
+def read_elements(path: Path, facets: Path | None = None) -> Elements:
+    """The elements in `path`, with the tags in `facets`. Whatever is wrong is an InputError that names the file."""
+    with reading("mesh file", path):
         if path.suffix.lower() not in _READERS:
-            raise InputError(f"its format is not supported; save it as one of {', '.join(_READERS)}")
-        return _READERS[path.suffix.lower()](path)
-    except (InputError, ComputationError):
-        raise
-    except Exception as error:  # the libraries raise all kinds of exception on a damaged file
-        reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"it cannot be read and may be damaged ({reason}); export it again") from error
+            images = "; a mask goes under image, not file" if path.suffix.lower() in (".tif", ".tiff", ".png") else ""
+            raise InputError(f"its format is not supported; save it as one of {', '.join(_READERS)}{images}")
+        elements = _READERS[path.suffix.lower()](path)
+    if facets is None:
+        return elements
+    with reading("facets file", facets):
+        if _READERS.get(facets.suffix.lower()) is not xdmf.read_xdmf:
+            raise InputError("it must be an XDMF file")
+        return xdmf.with_tags(elements, facets)
 
 
-def _read_vtu(path: Path) -> Elements:
-    import meshio  # slow to import, and few runs need it
-
-    # meshio.read would call sys.exit; the format's own reader raises, but only prints that it skipped cells.
-    with contextlib.redirect_stderr(io.StringIO()) as printed:
-        mesh = meshio.vtu.read(path)
-    if "cannot handle" in " ".join(printed.getvalue().split()):
-        raise InputError("it has cells of an unsupported VTK type; convert them to triangles or tetrahedra")
-    blocks = []
-    for number, cells in enumerate(mesh.cells):
-        if cells.type.startswith("polyhedron"):
-            raise InputError("polyhedron cells are not supported; convert them to tetrahedra")
-        groups = tagged_groups({name: values[number] for name, values in mesh.cell_data.items()})
-        blocks.append(Block(Kind.named(cells.type, cells.data.shape[1]), cells.data.astype(np.int64), groups))
-    return Elements(np.asarray(mesh.points, dtype=np.float64), blocks)
+@contextmanager
+def reading(what: str, path: Path) -> Iterator[None]:
+    with located(f"{what} {path}"):
+        try:
+            if not path.is_file():
+                raise InputError("there is no such file; check the path")
+            yield
+        except (InputError, ComputationError):
+            raise
+        except Exception as error:  # the libraries raise all kinds of exception on a damaged file
+            reason = " ".join(str(error).split())[:_LONGEST_REASON] or type(error).__name__
+            raise InputError(f"it cannot be read and may be damaged ({reason}); export it again") from error
 
 
-_READERS = {".msh": read_msh, ".xdmf": read_xdmf, ".xmf": read_xdmf, ".vtu": _read_vtu}
+def files_of(path: Path) -> list[Path]:
+    """`path` and the files that it draws on, as far as they exist. A run's digest of its mesh covers these."""
+    others = [path.with_suffix(".h5")]
+    with suppress(Exception):  # reading the mesh will say what is wrong
+        if path.suffix.lower() == ".pvtu":
+            others = vtk_formats.pieces_of(path)
+        elif path.suffix.lower() == ".inp":
+            others = abaqus.included_files(path)
+    return [file for file in (path, *others) if file.is_file()]

@@ -1,18 +1,25 @@
 """XDMF meshes.
 
-meshio reads one grid a file, so not the facet tags that DOLFINx writes as further grids. DOLFINx reads no
-mixed topology, which is how meshio writes lines beside triangles. This reads both.
+meshio reads one grid a file, so not the facet tags that DOLFINx writes as further grids. DOLFINx reads no mixed
+topology, which is how meshio writes lines beside triangles, and VTK crashes on DOLFINx's files. This reads them all.
 """
 
+import math
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from xml.etree.ElementTree import Element, parse
+from xml.etree.ElementTree import Element, fromstring
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from fpe_internal.errors import InputError
-from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, tagged_groups
+from fpe_internal.mesh import limits
+from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points, position, tagged_groups
+from fpe_internal.mesh.files.text import narrowed
+from fpe_internal.mesh.workers import process
 
 # The codes of a mixed topology. After the first two comes the number of nodes.
 _COUNTED_CODES = {1: "point", 2: "interval"}
@@ -32,51 +39,181 @@ _CODES = {
     50: Kind("hexahedron", 27),
 }
 _LOOK_AHEAD = 4096  # elements; bounds the work for each run of one kind
+_NUMBERS_PER_ELEMENT = 4  # of a tetrahedron; turns the limit on elements into one on arrays
+_SAME_NODE = 1e-6  # of the largest coordinate: two files may round a node differently, down to single precision
 
 
 def read_xdmf(path: Path) -> Elements:
-    """The elements and tags of all grids in `path`, which must share their points."""
-    grids = [grid for grid in parse(path).iter("Grid") if grid.find("Topology") is not None]
-    geometries = [geometry for grid in grids for geometry in grid.findall("Geometry")]
-    if not geometries:
+    """The elements and tags of all grids in `path`. Of a series in time, that is the first step."""
+    elements = _Document(path).elements()
+    if not len(elements.points):
         raise InputError("it has no cells: no grid has a Topology and a Geometry; export the mesh again")
-    if not all(_same_data(geometry, geometries[0]) for geometry in geometries[1:]):
-        raise InputError("it holds several meshes; save the one that you mean in a file of its own")
-    blocks = [block for grid in grids for block in _blocks(grid, path.parent)]
-    return Elements(_points(geometries[0], path.parent), blocks)
+    return elements
 
 
-def _same_data(geometry: Element, other: Element) -> bool:
-    return "Reference" in geometry.attrib or "".join(geometry.itertext()).split() == "".join(other.itertext()).split()
+def with_tags(mesh: Elements, path: Path) -> Elements:
+    """`mesh` with the tagged elements in `path`, which either has nodes of its own or counts those of `mesh`."""
+    tags = _Document(path).elements()
+    blocks = [block for block in tags.blocks if block.groups]
+    highest = max((block.kind.dimension for block in mesh.blocks), default=0)
+    if not any(highest - 1 <= block.kind.dimension <= highest for block in blocks):
+        raise InputError("it has no tags on facets or cells; save them as whole numbers in an Attribute on Cell")
+    count = len(tags.points) or len(mesh.points)
+    if any(block.nodes.min() < 0 or block.nodes.max() >= count for block in blocks):
+        raise InputError("an element refers to a node that is not there; does it belong to this mesh?")
+    if len(tags.points) and not np.array_equal(theirs := _in_3d(tags.points), ours := _in_3d(mesh.points)):
+        distances, nearest = KDTree(ours).query(theirs)
+        for block in blocks:
+            if (astray := block.nodes[distances[block.nodes] > _SAME_NODE * np.abs(ours).max()]).size:
+                raise InputError(
+                    f"the mesh has no node at {position(tags.points[astray[0]])}; does it belong to this mesh?"
+                )
+        blocks = [replace(block, nodes=nearest[block.nodes]) for block in blocks]
+    return replace(mesh, blocks=[*mesh.blocks, *blocks])
 
 
-def _points(geometry: Element, folder: Path) -> NDArray[np.float64]:
-    layout = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
-    if layout not in ("X", "XY", "XYZ"):
-        raise InputError(f"geometry of type {layout} is not supported; save an unstructured mesh with XY or XYZ")
-    return _data(geometry, folder).astype(np.float64).reshape(-1, len(layout))
+def _in_3d(points: Points) -> Points:
+    return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
 
-def _blocks(grid: Element, folder: Path) -> Iterator[Block]:
-    attributes = [attribute for attribute in grid.findall("Attribute") if attribute.get("Center") == "Cell"]
-    groups = tagged_groups({attribute.get("Name", ""): _data(attribute, folder) for attribute in attributes})
-    start = 0
-    for kind, nodes in _runs(grid.findall("Topology")[0], folder):
-        stop = start + len(nodes)
-        within = {name: rows[slice(*np.searchsorted(rows, [start, stop]))] - start for name, rows in groups.items()}
-        yield Block(kind, nodes, {name: rows for name, rows in within.items() if rows.size})
-        start = stop
+class _Document:
+    def __init__(self, path: Path) -> None:
+        self._folder, content = path.parent, path.read_bytes()
+        if not content.startswith((b"<?", b"<X")):  # an editor has put something before the first tag
+            content = re.sub(rb"^\s*(<\?xml[^>]*>)?", b"", narrowed(content), count=1)
+        self._root = fromstring(content)
+        self._last_steps: list[tuple[Element, Element]] = []
+        self._pieces: list[Element] = []
+        self._grids = list(self._first_steps(self._root, in_pieces=False))
+        self._arrays = self._stored_arrays()
+
+    def elements(self) -> Elements:
+        for first, last in self._last_steps:
+            if not np.array_equal(self._points(first), self._points(last)):
+                raise InputError("its mesh changes in time; save the step that you mean in a file of its own")
+        clouds: list[Points] = []
+        blocks, offset = [], 0
+        for grid in self._grids:
+            if (geometry := grid.find("Geometry")) is not None and geometry.find("DataItem") is not None:
+                points = self._points(geometry)
+                index = next((k for k, other in enumerate(clouds) if np.array_equal(points, other)), len(clouds))
+                if index == len(clouds):
+                    if clouds and grid not in self._pieces:
+                        raise InputError("it holds several meshes; save the one that you mean in a file of its own")
+                    clouds.append(points)
+                offset = sum(map(len, clouds[:index]))
+            blocks += [replace(block, nodes=block.nodes + offset) for block in self._blocks(grid)]
+        return Elements(np.vstack(clouds) if clouds else np.zeros((0, 3)), blocks)
+
+    def _first_steps(self, parent: Element, in_pieces: bool) -> Iterator[Element]:
+        """The grids that have a topology, but for the later steps of a series. Notes what must be checked of them."""
+        children = [child for child in parent if child.tag in ("Domain", "Grid")]
+        collection = parent.get("CollectionType", "Spatial") if parent.get("GridType") == "Collection" else ""
+        if collection.lower() == "temporal" and len(children) > 1:
+            firsts, lasts = (step.findall(".//Geometry[DataItem]") for step in (children[0], children[-1]))
+            self._last_steps += zip(firsts, lasts, strict=False)
+            children = children[:1]
+        if parent.find("Topology") is not None and parent.tag == "Grid":
+            if in_pieces:
+                self._pieces.append(parent)
+            yield parent
+        for child in children:
+            yield from self._first_steps(child, in_pieces or collection.lower() == "spatial")
+
+    def _stored_arrays(self) -> dict[tuple[str, str], NDArray[np.generic]]:
+        """All that is needed from HDF5 files, read in one go."""
+        parents = [geometry for pair in self._last_steps for geometry in pair]
+        for grid in self._grids:
+            parents += [*grid.findall("Topology"), *grid.findall("Geometry"), *_cell_attributes(grid)]
+        items = [self._resolved(item) for parent in parents for item in parent.findall("DataItem")]
+        wanted = list(dict.fromkeys(self._address(item) for item in items if _storage(item) == "HDF"))
+        if not wanted:
+            return {}
+        size = sum(self._data_file(file).stat().st_size for file in {file for file, _ in wanted})
+        return process.read("hdf5", "datasets", size, wanted=wanted, most=_NUMBERS_PER_ELEMENT * limits.most_in_file())
+
+    def _address(self, item: Element) -> tuple[str, str]:
+        file, _, dataset = (item.text or "").strip().rpartition(":")
+        return str(self._data_file(file)), dataset
+
+    def _data_file(self, name: str) -> Path:
+        if not (path := (self._folder / name.replace("\\", "/")).absolute()).is_file():
+            raise InputError(f"its data file {path} is missing; keep the two files together")
+        return path
+
+    def _resolved(self, item: Element) -> Element:
+        """`item`, or the one that it refers to by a path such as /Xdmf/Domain/DataItem[@Name="x"]."""
+        if (reference := item.get("Reference")) is None:
+            return item
+        path = ((item.text or "") if reference == "XML" else reference).strip()
+        if (found := self._root.find(f".{path.removeprefix('/Xdmf')}")) is None:
+            raise InputError(f"it refers to {path}, which is not there; export it again")
+        return found
+
+    def _points(self, geometry: Element) -> Points:
+        layout = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
+        if layout in ("X_Y", "X_Y_Z"):
+            return np.column_stack([self._array(item).ravel() for item in geometry.findall("DataItem")]).astype(
+                np.float64
+            )
+        if layout not in ("X", "XY", "XYZ"):
+            raise InputError(f"geometry of type {layout} is not supported; save an unstructured mesh with XY or XYZ")
+        return self._data(geometry).astype(np.float64).reshape(-1, len(layout))
+
+    def _blocks(self, grid: Element) -> Iterator[Block]:
+        runs = list(self._runs(grid.findall("Topology")[0]))
+        arrays = {attribute.get("Name", ""): self._data(attribute) for attribute in _cell_attributes(grid)}
+        for name, values in arrays.items():
+            if len(values) != sum(len(nodes) for _, nodes in runs) and values.size == len(values):
+                raise InputError(f"it is damaged: {name} does not have one value for each element; export it again")
+        groups, start = tagged_groups(arrays), 0
+        for kind, nodes in runs:
+            stop = start + len(nodes)
+            within = {name: rows[slice(*np.searchsorted(rows, [start, stop]))] - start for name, rows in groups.items()}
+            yield Block(kind, nodes, {name: rows for name, rows in within.items() if rows.size})
+            start = stop
+
+    def _runs(self, topology: Element) -> Iterator[tuple[Kind, Indices]]:
+        name = topology.get("TopologyType") or topology.get("Type") or ""
+        nodes = self._data(topology).astype(np.int64)
+        if name.lower() == "mixed":
+            yield from _mixed_runs(nodes.ravel())
+        elif nodes.size:
+            count = (
+                len(nodes) if nodes.ndim > 1 else int(topology.get("NumberOfElements") or topology.attrib["Dimensions"])
+            )
+            nodes = nodes.reshape(count, -1) - int(topology.get("BaseOffset", 0))
+            yield Kind.named(name, nodes.shape[1]), nodes
+
+    def _data(self, parent: Element) -> NDArray[np.generic]:
+        if (item := parent.find("DataItem")) is None:
+            raise InputError(f"its {parent.tag} has no data; save it as an unstructured mesh")
+        return self._array(item)
+
+    def _array(self, item: Element) -> NDArray[np.generic]:
+        item = self._resolved(item)
+        if item.get("ItemType", "Uniform").lower() != "uniform" or _storage(item) not in ("XML", "HDF", "BINARY"):
+            raise InputError("its data are not plain arrays in XML, HDF5 or a binary file; save them in one of these")
+        if _storage(item) == "HDF":
+            return self._arrays[self._address(item)]
+        shape, text = [int(n) for n in item.attrib["Dimensions"].split()], (item.text or "").strip()
+        limits.check_claim(math.prod(shape) // _NUMBERS_PER_ELEMENT)
+        if _storage(item) == "XML":
+            return np.array(text.split(), dtype=np.float64).reshape(shape)
+        letter = (item.get("NumberType") or item.get("DataType") or "Float")[0].lower()
+        order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
+        number = f"{order}{letter}{item.get('Precision', '4')}"
+        return np.fromfile(self._data_file(text), number, math.prod(shape), offset=int(item.get("Seek", 0))).reshape(
+            shape
+        )
 
 
-def _runs(topology: Element, folder: Path) -> Iterator[tuple[Kind, Indices]]:
-    name = topology.get("TopologyType") or topology.get("Type") or ""
-    nodes = _data(topology, folder).astype(np.int64)
-    if name.lower() == "mixed":
-        yield from _mixed_runs(nodes.ravel())
-    elif nodes.size:
-        count = len(nodes) if nodes.ndim > 1 else int(topology.get("NumberOfElements") or topology.attrib["Dimensions"])
-        nodes = nodes.reshape(count, -1) - int(topology.get("BaseOffset", 0))
-        yield Kind.named(name, nodes.shape[1]), nodes
+def _storage(item: Element) -> str:
+    return item.get("Format", "XML").upper()
+
+
+def _cell_attributes(grid: Element) -> list[Element]:
+    return [attribute for attribute in grid.findall("Attribute") if attribute.get("Center") == "Cell"]
 
 
 def _mixed_runs(data: Indices) -> Iterator[tuple[Kind, Indices]]:
@@ -94,24 +231,3 @@ def _mixed_runs(data: Indices) -> Iterator[tuple[Kind, Indices]]:
         rows = rows[np.logical_and.accumulate((rows[:, :prefix] == data[:prefix]).all(axis=1))]
         yield kind, rows[:, prefix:]
         data = data[rows.size :]
-
-
-def _data(parent: Element, folder: Path) -> NDArray[np.generic]:
-    item = parent.find("DataItem")
-    storage = "" if item is None else item.get("Format", "XML").upper()
-    if item is None or storage not in ("XML", "HDF") or "Reference" in item.attrib:
-        raise InputError(f"its {parent.tag} has no data in XML or HDF5; save it as an unstructured mesh in one of them")
-    text = (item.text or "").strip()
-    if storage == "HDF":
-        file, _, dataset = text.rpartition(":")
-        return _dataset(folder / file, dataset)
-    return np.array(text.split(), dtype=np.float64).reshape([int(n) for n in item.attrib["Dimensions"].split()])
-
-
-def _dataset(path: Path, name: str) -> NDArray[np.generic]:
-    import h5py  # slow to import, and few runs need it
-
-    if not path.is_file():
-        raise InputError(f"its data file {path} is missing; keep the two files together")
-    with h5py.File(path, "r") as file:
-        return file[name][()]

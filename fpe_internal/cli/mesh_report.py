@@ -1,0 +1,64 @@
+"""What `fpe check` says and draws of a mesh, so that users see what was read before they solve on it."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from fpe_internal.errors import InputError
+from fpe_internal.io.files import write_figure
+from fpe_internal.mesh.elements import position
+from fpe_internal.mesh.survey import Group, Survey, surveyed
+from fpe_internal.model.domain import Domain
+from fpe_internal.parallel import on_root
+
+_MEASURES = ("count", "length", "area", "volume")
+_MOST_GROUPS = 100  # of each kind
+
+
+def check_picture_name(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() != ".png":
+        raise InputError(f"--picture {path}: give a name that ends in .png")
+
+
+def report_mesh(domain: Domain, title: str, picture: Path | None) -> None:
+    """Collective."""
+    survey = surveyed(domain)
+    print(*_lines(domain, survey), sep="\n", flush=True)
+    if picture is not None:
+        from fpe_internal.plot.mesh_layers import drawn  # matplotlib is slow to import
+
+        figure = drawn(domain.mesh, survey, title)
+        on_root(domain.mesh.comm, lambda: write_figure(picture, figure))
+        print(f"drawn in {picture}")
+
+
+def _lines(domain: Domain, survey: Survey) -> Iterator[str]:
+    topology = domain.mesh.topology
+    of_cells, of_facets = _MEASURES[topology.dim], _MEASURES[topology.dim - 1]
+    yield (
+        f"mesh: {survey.whole.count:,} {topology.cell_name()} cells of {of_cells} {survey.whole.measure:.6g}, "
+        f"from {position(survey.lower)} to {position(survey.upper)}"
+    )
+    yield f"  its boundary: {survey.boundary.count:,} facets of {of_facets} {survey.boundary.measure:.6g}"
+    yield from _table("cells", of_cells, survey.regions)
+    yield from _table("facets", of_facets, survey.walls)
+    if domain._left_out:
+        yield f"  left out, as they hold neither cells nor facets: {_printable(', '.join(domain._left_out))}"
+    if topology.dim > 1:
+        yield "  worst cells (quality 1 is regular, 0 is flat):"
+        for cell in survey.worst:
+            yield f"    quality {cell.quality:.2g} at {position(cell.centre)}, {cell.width:.3g} wide"
+
+
+def _table(members: str, measure: str, groups: list[Group]) -> Iterator[str]:
+    yield f"  groups of {members}:{'' if groups else ' none'}"
+    titles = [_printable(group.title) for group in groups[:_MOST_GROUPS]]
+    for title, group in zip(titles, groups, strict=False):
+        inside = group.count - group.on_boundary if members == "facets" else 0
+        note = f", {inside:,} of them inside the mesh" if inside else ""
+        yield f"    {title:<{max(map(len, titles))}}  {measure} {group.measure:<11.6g} {group.count:,} {members}{note}"
+    if len(groups) > _MOST_GROUPS:
+        yield f"    and {len(groups) - _MOST_GROUPS:,} more"
+
+
+def _printable(name: str) -> str:
+    return name if name.isprintable() else repr(name)

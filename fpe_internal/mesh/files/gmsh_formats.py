@@ -1,0 +1,117 @@
+"""The formats that gmsh reads for us: its own, Salome's MED, and STL.
+
+gmsh runs as a script both a file that it does not recognise and any `NAME.opt` beside the one that it opens.
+So it only ever gets a copy, in an empty folder, that is known to start as a mesh does.
+"""
+
+import re
+import struct
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fpe_internal.errors import InputError
+from fpe_internal.mesh import limits
+from fpe_internal.mesh.elements import Elements
+from fpe_internal.mesh.files.text import narrowed, tidied
+from fpe_internal.mesh.workers import process
+
+_HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>[\d.]+)\s+(?P<binary>[01])\s+(?P<size>\d+)")
+_PREAMBLE = re.compile(rb"(?>\s*\$Comments\b.*?\$EndComments)*\s*", re.DOTALL)
+_VERSIONS = ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1")
+_EXPANSION = 100  # gmsh's structures take less than this many bytes for each byte of a file
+_STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes in a binary file; the header ends with the number of triangles
+
+
+def read_msh(path: Path) -> Elements:
+    content = _PREAMBLE.sub(b"", narrowed(path.read_bytes()), count=1)
+    if content.startswith(b"$NOD"):
+        raise InputError("gmsh format 1 is not supported; save it as version 4.1 or 2.2")
+    header = _HEADER.match(content)
+    if header is None:
+        raise InputError("it is not a gmsh mesh, which starts with $MeshFormat; mesh the geometry and save it as .msh")
+    version, binary = header["version"].decode(), header["binary"] == b"1"
+    if version not in _VERSIONS:
+        raise InputError(f"gmsh format {version} is not supported; save it as version 4.1 or 2.2")
+    content, old = content if binary else tidied(content), version.startswith("2")
+    _check_counts(content, old, int(header["size"]) if binary else None)
+    _check_complete(content)
+    if old and not binary:
+        _check_element_count(content)
+    if version == "4.1" and binary and header["size"] == b"4":
+        result = _read_copy("meshio", "read_narrow_msh", content, ".msh")
+        return Elements(result["points"], process.whole_blocks(result))
+    result = _read_copy("gmsh", "read_msh", content, ".msh", tags_on_elements=old)
+    present, partitions = result["partitions"]
+    if present == 1 < partitions:
+        raise InputError(
+            f"it holds only one of {partitions} partitions; save them in one file (Mesh.PartitionSplitMeshFiles = 0)"
+        )
+    return process.gmsh_elements(result)
+
+
+def read_med(path: Path) -> Elements:
+    meshes = process.read("hdf5", "med_meshes", path.stat().st_size, path=str(path), most=limits.most_in_file())
+    if len(meshes) != 1:
+        found = f"several meshes ({', '.join(meshes)})" if meshes else "no mesh"
+        raise InputError(f"it holds {found}; export the one that you mean to a MED file of its own")
+    elements = process.gmsh_elements(_read_copy("gmsh", "read_med", path.read_bytes(), ".med"))
+    # gmsh turns a group of nodes into elements of one point each.
+    nodes: dict[str, list[Any]] = {}
+    for block in elements.blocks:
+        for name in block.groups if block.kind.dimension == 0 else ():
+            nodes.setdefault(name, []).append(block.nodes.ravel())
+    return replace(elements, node_sets={name: np.concatenate(own) for name, own in nodes.items()}, geometry_dimension=0)
+
+
+def read_stl(path: Path) -> Elements:
+    content = path.read_bytes()
+    claimed = int.from_bytes(content[_STL_HEADER - 4 : _STL_HEADER], "little")
+    if len(content) == _STL_HEADER + claimed * _STL_TRIANGLE:
+        limits.check_claim(claimed)
+        content = b"binary".ljust(_STL_HEADER - 4) + content[_STL_HEADER - 4 :]  # many start with "solid", as text does
+    else:
+        content = tidied(narrowed(content))
+        if content[:5].lower() != b"solid" or b"\0" in content:
+            raise InputError("it is truncated or is no STL file: its size does not fit its header; export it again")
+        if not content.rsplit(b"\n", 2)[-2].lower().startswith(b"endsolid"):
+            raise InputError("it is truncated (endsolid is missing); export it again")
+    return process.gmsh_elements(_read_copy("gmsh", "read_stl", content, ".stl"))
+
+
+def _read_copy(library: str, task: str, content: bytes, suffix: str, **options: object) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, f"copy{suffix}")
+        copy.write_bytes(content)
+        return process.read(library, task, len(content), _EXPANSION, path=str(copy), **options)
+
+
+def _check_counts(content: bytes, old: bool, binary_size: int | None) -> None:
+    """A section opens with its number of items; from version 4 on, with its number of blocks before that."""
+    for section in (b"\n$Nodes\n", b"\n$Elements\n"):
+        start = content.find(section) + len(section)
+        if start < len(section):
+            continue
+        opening = content[start : start + 100]
+        if not old and binary_size in (4, 8) and len(opening) >= 2 * binary_size:
+            limits.check_claim(struct.unpack_from("2I" if binary_size == 4 else "2Q", opening)[1])
+        elif count := re.match(rb"(\d+)" if old else rb"\d+[ \t]+(\d+)", opening):
+            limits.check_claim(int(count[1]))
+
+
+def _check_complete(content: bytes) -> None:
+    """gmsh accepts a file that is cut off in its last number or between sections."""
+    if b"$EndElements" not in content:
+        raise InputError("it has no cells or is truncated ($EndElements is missing); mesh it and save it again")
+    if content.count(b"$EndElements") > 1:
+        raise InputError("it holds several meshes, one after the other; merge them in gmsh and save that")
+
+
+def _check_element_count(content: bytes) -> None:
+    """gmsh skips the elements beyond the stated number, which would leave holes."""
+    stated, _, elements = content.partition(b"$Elements\n")[2].partition(b"$EndElements")[0].partition(b"\n")
+    if int(stated) != (found := elements.count(b"\n")):
+        raise InputError(f"it is damaged: it announces {int(stated)} elements but lists {found}; export it again")

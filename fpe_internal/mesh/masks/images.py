@@ -1,0 +1,83 @@
+"""The labels in a TIFF or PNG file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpe_internal import ram
+from fpe_internal.errors import InputError
+from fpe_internal.mesh.elements import MOST_TAGS
+from fpe_internal.mesh.workers import process
+
+type Labels = NDArray[np.int16]
+
+SUFFIXES = (".tif", ".tiff", ".png")
+_SIGNATURES = {b"\x89P": "read_png", b"II": "read_tiff", b"MM": "read_tiff"}
+_MOST_PIXELS = 500_000_000
+_BYTES_PER_PIXEL = 32  # the image, its labels, and the smoothed copies of a stack
+_SEGMENT = "segment it first (by a threshold, say), so that each part has one whole number and the background 0"
+
+
+@dataclass(frozen=True)
+class Mask:
+    """`labels[x, y]` or `labels[x, y, z]` is 0 in the background, and k in the part called `names[k]`.
+
+    x runs to the right and y upwards from the image's lower left corner, and z from the first slice to the last.
+    """
+
+    labels: Labels
+    names: list[str]
+
+
+def read_mask(path: Path) -> Mask:
+    with path.open("rb") as file:
+        task = _SIGNATURES.get(file.read(2))
+    if task is None:
+        raise InputError("it is neither a TIFF nor a PNG image; save the mask as one of them")
+    most = int(min(_MOST_PIXELS, ram.free_bytes(MPI.COMM_SELF) / _BYTES_PER_PIXEL))
+    pixels, axes = process.read("image", task, path.stat().st_size, path=str(path), most=most)
+    values, coloured = _one_value_each(pixels, axes)
+    distinct = np.unique(values)
+    if not (np.isfinite(distinct) & (distinct == np.round(distinct))).all() or len(distinct) > MOST_TAGS + 1:
+        raise InputError(f"it is no mask, which has up to {MOST_TAGS:,} labels that are whole numbers; {_SEGMENT}")
+    if not distinct.any():
+        raise InputError("it is all background (0); the parts to mesh must have other values")
+    number_of_value = np.where(distinct != 0, np.cumsum(distinct != 0), 0).astype(np.int16)
+    labels = number_of_value[np.searchsorted(distinct, values)]
+    names = [f"#{int(value):06x}" if coloured else str(int(value)) for value in distinct if value]
+    _check_not_grey(labels, len(names))
+    return Mask(np.ascontiguousarray(np.flip(labels, axis=-2).T), ["", *names])
+
+
+def _one_value_each(pixels: Any, axes: str) -> tuple[Any, bool]:
+    """[row, column] or [slice, row, column], and whether the values are colours."""
+    coloured = False
+    if "S" in axes:
+        samples, axes = np.moveaxis(pixels, axes.index("S"), 0), axes.replace("S", "")
+        if len(samples) in (2, 4):  # the last is opacity
+            samples = samples[:-1] * (samples[-1] > 0)
+        coloured = bool((samples != samples[0]).any())
+        if coloured and (len(samples) != 3 or samples.dtype != np.uint8):
+            raise InputError("it has several channels; save the one that is the mask by itself")
+        pixels = np.tensordot([1 << 16, 1 << 8, 1], samples, 1) if coloured else samples[0]
+    beyond = {axis: size for axis, size in zip(axes[:-2], pixels.shape, strict=False) if size > 1}
+    if len(beyond) > 1 or "C" in beyond or "T" in beyond:
+        found = " by ".join(f"{size} ({axis})" for axis, size in beyond.items())
+        raise InputError(f"it has channels or times: {found} images; save one image, or one stack along z, by itself")
+    return pixels.reshape(*beyond.values(), *pixels.shape[-2:]).astype(
+        np.uint8 if pixels.dtype == bool else pixels.dtype
+    ), coloured
+
+
+def _check_not_grey(labels: Labels, count: int) -> None:
+    """In a photograph, or along a blurred edge, most values lie scattered, and nowhere fill 2 by 2 pixels."""
+    corner = labels[..., :-1, :-1]
+    solid = (corner == labels[..., 1:, :-1]) & (corner == labels[..., :-1, 1:]) & (corner == labels[..., 1:, 1:])
+    scattered = count - np.count_nonzero(np.unique(corner[solid]))
+    if scattered > max(count / 2, 2):
+        raise InputError(f"it looks like shades of grey: {scattered} of its {count} values form no patch; {_SEGMENT}")

@@ -1,0 +1,67 @@
+"""The mesh of a mask, with a group for each label, and its check against the pixels."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from fpe_internal.errors import InputError
+from fpe_internal.mesh import contacts
+from fpe_internal.mesh.arrays import MeshArrays, assembled
+from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points
+from fpe_internal.mesh.files.readers import reading
+from fpe_internal.mesh.incidence import Sides
+from fpe_internal.mesh.masks import outlines, volumes
+from fpe_internal.mesh.masks.images import Mask, read_mask
+
+_TOLERATED_SHARE = 0.03  # by which a label's measure may differ from that of its pixels without a warning
+_TOLERATED_PIXELS = 2  # so that a speck's rounded corners give none
+
+
+def meshed_mask(path: Path, pixel: tuple[float, ...], size: float | None) -> MeshArrays:
+    """Each label is a group of cells, and its outer wall a group of facets of the same name."""
+    with reading("image", path):
+        mask = read_mask(path)
+        dimension, warnings = mask.labels.ndim, []
+        if len(pixel) not in (1, dimension):
+            raise InputError(f"pixel has {len(pixel)} numbers, but the image is {dimension}D; give {dimension}, or one")
+    spacing = np.resize(pixel, dimension)
+    if dimension == 2:
+        points, cells, labels = outlines.triangles(mask.labels, spacing, size)
+    else:
+        size = size or volumes.default_size(mask.labels, spacing)
+        points, cells, labels = volumes.tetrahedra(mask.labels, spacing, size)
+        if size > (width := volumes.thinnest(mask.labels, spacing)):
+            warnings.append(
+                f"the mask has parts or gaps only {width:.3g} wide, which cells of size {size:.3g} may lose or pierce; "
+                f"set size = {width:.3g} or less"
+            )
+    if not len(cells):
+        raise InputError(f"image {path}: its parts are all thinner than a cell; use a smaller size")
+    kind = Kind("triangle" if dimension == 2 else "tetrahedron", dimension + 1)
+    groups = {mask.names[label]: np.flatnonzero(labels == label) for label in np.unique(labels)}
+    arrays = assembled(Elements(points, [Block(kind, cells, groups)]), trusted=True)
+    sides = Sides.of(kind, arrays.cells)
+    walls = {
+        name: sides.exterior[np.isin(sides.exterior // sides.per_cell, own)] for name, own in arrays.regions.items()
+    }
+    warnings += filter(
+        None, [_misfit(mask, spacing, points[cells], labels), contacts.islands(arrays.points, arrays.cells, sides)]
+    )
+    return replace(arrays, boundaries={name: own for name, own in walls.items() if len(own)}, warnings=tuple(warnings))
+
+
+def _misfit(mask: Mask, pixel: Points, corners: Points, labels: Indices) -> str | None:
+    measures = abs(np.linalg.det((corners[:, 1:] - corners[:, :1]) / pixel)) / math.factorial(len(pixel))
+    meshed, counted = np.bincount(labels, measures, len(mask.names))[1:], np.bincount(mask.labels.ravel())[1:]
+    wrong = (abs(meshed - counted) > np.maximum(_TOLERATED_SHARE * counted, _TOLERATED_PIXELS)) | (meshed == 0)
+    if not wrong.any():
+        return None
+    worst = np.argmax(np.where(wrong, abs(meshed / counted - 1), 0))
+    others = f", and {wrong.sum() - 1} other label(s) are off too" if wrong.sum() > 1 else ""
+    measure, remedy = ("area", "use a finer image") if len(pixel) == 2 else ("volume", "use a smaller size")
+    return (
+        f"label {mask.names[worst + 1]} has {meshed[worst] / counted[worst]:.0%} of the {measure} of its "
+        f"{counted[worst]:,} pixel(s) in the mesh{others}; {remedy}"
+    )

@@ -1,0 +1,51 @@
+"""What tifffile and Pillow do in a child process. Each task returns pixels, and a letter for each of their axes."""
+
+import logging
+import math
+from typing import Any
+
+import numpy as np
+import tifffile
+from PIL import Image, ImageSequence
+
+Image.MAX_IMAGE_PIXELS = None  # the caller's limit applies instead
+
+
+class _Refusal(logging.Handler):
+    """tifffile only logs that a stack is cut off, and returns the slices before the cut."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.ERROR)
+        self.complaints: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.complaints.append(record.getMessage().rpartition("> ")[2])
+
+
+def read_tiff(path: str, most: int) -> tuple[Any, str]:
+    logging.getLogger("tifffile").addHandler(refusal := _Refusal())
+    with tifffile.TiffFile(path) as file:
+        series = file.series
+        _check_size(sum(part.size for part in series), most)
+        if len(series) == 1:
+            pixels, axes = series[0].asarray(), series[0].axes
+        elif len({(part.shape, part.axes) for part in series}) == 1:  # a stack that was written slice by slice
+            pixels, axes = np.stack([part.asarray() for part in series]), "Z" + series[0].axes
+        else:
+            raise ValueError(f"it holds {len(series)} images, and not of one size")
+    if refusal.complaints:
+        raise ValueError(refusal.complaints[0])
+    return pixels, axes
+
+
+def read_png(path: str, most: int) -> tuple[Any, str]:
+    """The values of an image with a palette are its indices. The frames of an animated one are slices."""
+    with Image.open(path, formats=["PNG"]) as image:
+        _check_size(math.prod(image.size) * getattr(image, "n_frames", 1), most)
+        pixels = np.stack([np.asarray(frame) for frame in ImageSequence.Iterator(image)])
+    return pixels, "ZYXS"[: pixels.ndim]
+
+
+def _check_size(count: int, most: int) -> None:
+    if count > most:
+        raise OverflowError((count, most, "pixels"))
