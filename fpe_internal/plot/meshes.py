@@ -47,7 +47,7 @@ def mesh_figure(title: str, cells: Layer, facets: Layer, worst: Array) -> Figure
     return figure
 
 
-def _draw_flat(figure: Figure, cells: Layer, facets: Layer, worst: Array, extents: Array) -> None:
+def _draw_flat(figure: Any, cells: Layer, facets: Layer, worst: Array, extents: Array) -> None:
     line = len(extents) == 1
     aspect = 0.1 if line else extents[1] / extents[0]
     if aspect < _SLENDER:
@@ -84,7 +84,7 @@ def _draw_flat(figure: Figure, cells: Layer, facets: Layer, worst: Array, extent
     _with_legend(panels[1], facets)
 
 
-def _draw_in_space(figure: Figure, cells: Layer, facets: Layer, everything: Array) -> None:
+def _draw_in_space(figure: Any, cells: Layer, facets: Layer, everything: Array) -> None:
     figure.set_size_inches(15, 6)
     volume = facets.pieces.shape[1] > 2
     views = [(facets if volume else cells, suffix, view) for suffix, view in _VIEWS.items()]
@@ -147,7 +147,7 @@ def _filling(colours: Array) -> dict[str, Any]:
 def _with_legend(panel: Any, layer: Layer, extra: Sequence[Line2D] = (), pale: bool = False) -> None:
     names = list(layer.groups)[:_MOST_NAMES]
     colours = [_paler(_colour(k)) if pale else _colour(k) for k in range(len(names))]
-    handles: list[Any] = [Patch(color=colour) for colour in colours]
+    handles: list[Any] = [Patch(color=tuple(colour)) for colour in colours]
     labels = [shortened(name) for name in names]
     if len(layer.groups) != len(names) or not names:
         handles.append(Patch(color="none"))

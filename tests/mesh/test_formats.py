@@ -366,10 +366,10 @@ def test_stl_is_a_surface_unless_it_is_filled(tmp_path):
 
 
 def test_filled_stl_keeps_its_cavity_and_its_names(tmp_path):
-    hollow = {"wall": pyvista.Box((0, 3) * 3), "nucleus": pyvista.Box((1, 2) * 3)}
+    hollow = {"wall": pyvista.Box((0, 3) * 3), "noyau é": pyvista.Box((1, 2) * 3)}
     (tmp_path / "a.stl").write_text(stl_text(**hollow))
     domain, notes = built_with_notes(file=tmp_path / "a.stl", fill=True, size=0.7)
-    assert (measure(domain), *boundary(domain, "nucleus"), len(notes)) == pytest.approx((26, 6, 1.5, 1.5, 1.5, 0))
+    assert (measure(domain), *boundary(domain, "noyau é"), len(notes)) == pytest.approx((26, 6, 1.5, 1.5, 1.5, 0))
     (tmp_path / "open.stl").write_text(stl_text(lid=pyvista.Plane(direction=(1, 1, 1))))
     with pytest.raises(InputError, match=r"not closed.*hole at"):
         Mesh(file=tmp_path / "open.stl", fill=True).build()

@@ -53,7 +53,7 @@ def test_ball_with_a_nucleus_in_a_stack_of_thick_slices(tmp_path):
     spacing = [0.25, 0.1, 0.1]
     mask = ball((24, 60, 60), 3.02, 2.5, spacing).astype(np.uint8) + ball((24, 60, 60), [3.5, 3, 2.6], 1.2, spacing)
     tifffile.imwrite(tmp_path / "a.tif", mask, imagej=True, metadata={"axes": "ZYX"})
-    domain, notes = built_with_notes(image=tmp_path / "a.tif", pixel=spacing[::-1], size=0.2)
+    domain, notes = built_with_notes(image=tmp_path / "a.tif", pixel=spacing[::-1], size=0.15)
     assert (measure(domain), outside(domain)) == pytest.approx((4 / 3 * math.pi * 2.5**3, 25 * math.pi), rel=0.01)
     assert measure(domain, "2") == pytest.approx(4 / 3 * math.pi * 1.2**3, rel=0.02)
     nucleus = domain.mesh.geometry.x[domain.mesh.geometry.dofmaps[0][domain.regions["2"]]]

@@ -21,6 +21,7 @@ from fpe_internal.mesh.workers import process
 
 _HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>[\d.]+)\s+(?P<binary>[01])\s+(?P<size>\d+)")
 _PREAMBLE = re.compile(rb"(?>\s*\$Comments\b.*?\$EndComments)*\s*", re.DOTALL)
+_SOLID = re.compile(rb"^solid(.*)", re.MULTILINE | re.IGNORECASE)
 _VERSIONS = ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1")
 _EXPANSION = 100  # gmsh's structures take less than this many bytes for each byte of a file
 _STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes in a binary file; the header ends with the number of triangles
@@ -68,7 +69,7 @@ def read_med(path: Path) -> Elements:
 
 
 def read_stl(path: Path) -> Elements:
-    content = path.read_bytes()
+    content, names = path.read_bytes(), {}
     claimed = int.from_bytes(content[_STL_HEADER - 4 : _STL_HEADER], "little")
     if len(content) == _STL_HEADER + claimed * _STL_TRIANGLE:
         limits.check_claim(claimed)
@@ -79,7 +80,13 @@ def read_stl(path: Path) -> Elements:
             raise InputError("it is truncated or is no STL file: its size does not fit its header; export it again")
         if not content.rsplit(b"\n", 2)[-2].lower().startswith(b"endsolid"):
             raise InputError("it is truncated (endsolid is missing); export it again")
-    return process.gmsh_elements(_read_copy("gmsh", "read_stl", content, ".stl"))
+        # gmsh would drop the accents from the names of solids, so it is given their numbers.
+        _, *parts = _SOLID.split(content)
+        names = {str(number): name.decode().strip() for number, name in enumerate(parts[::2])}
+        content = b"".join(b"solid %d%s" % numbered for numbered in enumerate(parts[1::2]))
+    result = _read_copy("gmsh", "read_stl", content, ".stl")
+    result["blocks"] = [(kind, nodes, [names[k] for k in own if names.get(k)]) for kind, nodes, own in result["blocks"]]
+    return process.gmsh_elements(result)
 
 
 def _read_copy(library: str, task: str, content: bytes, suffix: str, **options: object) -> dict[str, Any]:

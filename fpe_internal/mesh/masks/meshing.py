@@ -32,10 +32,10 @@ def meshed_mask(path: Path, pixel: tuple[float, ...], size: float | None) -> Mes
     else:
         size = size or volumes.default_size(mask.labels, spacing)
         points, cells, labels = volumes.tetrahedra(mask.labels, spacing, size)
-        if size > (width := volumes.thinnest(mask.labels, spacing)):
+        if size > volumes.SIZE_PER_WIDTH * (width := volumes.thinnest(mask.labels, spacing)):
             warnings.append(
                 f"the mask has parts or gaps only {width:.3g} wide, which cells of size {size:.3g} may lose or pierce; "
-                f"set size = {width:.3g} or less"
+                f"set size = {0.99 * volumes.SIZE_PER_WIDTH * width:.3g} or less"
             )
     if not len(cells):
         raise InputError(f"image {path}: its parts are all thinner than a cell; use a smaller size")

@@ -44,7 +44,7 @@ def triangles(labels: Labels, pixel: Points, size: float | None) -> tuple[Points
         for patch, _ in patches
     ]
     unit = (pixel * labels.shape).max()  # gmsh's tolerances suit a shape of size 1
-    options = {"points": np.array(list(numbers)) * pixel / unit, "rings": rings, "size": size / unit}
+    options: dict[str, Any] = {"points": np.array(list(numbers)) * pixel / unit, "rings": rings, "size": size / unit}
     meshed = process.generate("patches", count + 20 * len(numbers), names=[str(k) for _, k in patches], **options)
     blocks = [block for block in meshed.blocks if block.kind.dimension == 2]
     of_cells = [np.full(len(block.nodes), int(next(iter(block.groups)))) for block in blocks]

@@ -19,10 +19,11 @@ from fpe_internal.mesh.bisection import bisected, distinct_edges, edges_of
 from fpe_internal.mesh.elements import Indices, Points
 from fpe_internal.mesh.masks.images import Labels
 
-_SMOOTHING = 1.5  # voxels; the Gaussian's standard deviation
-_MARGIN = 12  # voxels, beyond which a Gaussian of twice that width is nothing
+# The Gaussian's standard deviation in voxels. Less leaves steps that add area; more lets near borders push each other.
+_SMOOTHING = 1.25
+_MARGIN = 10  # voxels, beyond which a Gaussian of twice that width is nothing
 _LEAST_CERTAINTY = 0.1  # every voxel keeps its own label at its centre, so smoothing erases nothing
-_THIN_CERTAINTY = 0.5  # where smoothing would erase a voxel's whole neighbourhood, its borders stay half way
+_THICK = 0.9  # a part is thin where its smoothed indicator does not reach this within two voxels
 _BISECTIONS = 10  # place a border to a thousandth of an edge
 _NEAR = 0.3  # of an edge: a vertex nearer than this to a border moves onto it
 _LEAST_VOLUME = 0.15  # of a cell of the grid; moves that would leave less are undone
@@ -30,6 +31,7 @@ _LEAST_CUT = 0.1  # of an edge, where a vertex could not move
 _ON_BORDER = -1
 _CELLS_ALONG_RADIUS = 8  # where no size is given; a ball's volume is then right to 1%
 _MOST_DEFAULT_CUBES = 50_000
+SIZE_PER_WIDTH = 0.75  # cells larger than this share of a thin part's width may lose it
 _THIN_SHARE = 0.03  # of all crossings of a part; round parts have few short ones, and sheets and tubes many
 _CORNERS = np.array(list(itertools.product((0, 1), repeat=3)))
 
@@ -44,8 +46,8 @@ def default_size(labels: Labels, pixel: Points) -> float:
         for side in (along[1:], along[:-1]):
             staircases += np.bincount(side[differs], minlength=len(staircases)) * pixel.prod() / pixel[axis]
     radii = 3 * volumes / (staircases[1:] / 1.5)  # 3 V / S, where a staircase has 1.5 times the area of a ball
-    wanted = min(radii.min() / _CELLS_ALONG_RADIUS, thinnest(labels, pixel))
-    return max(wanted, pixel.min(), (volumes.sum() / _MOST_DEFAULT_CUBES) ** (1 / 3))
+    wanted = min(radii.min() / _CELLS_ALONG_RADIUS, SIZE_PER_WIDTH * thinnest(labels, pixel))
+    return max(wanted, SIZE_PER_WIDTH * pixel.min(), (volumes.sum() / _MOST_DEFAULT_CUBES) ** (1 / 3))
 
 
 def thinnest(labels: Labels, pixel: Points) -> float:
@@ -91,6 +93,7 @@ class _SmoothLabels:
 
     def __init__(self, labels: Labels) -> None:
         self.labels, self._certainty = labels, np.ones(labels.shape, np.float32)
+        thin = np.zeros(labels.shape, bool)
         for label, found in enumerate([(slice(0, None),) * 3, *ndimage.find_objects(labels)]):
             box = tuple(slice(max(along.start - _MARGIN, 0), along.stop and along.stop + _MARGIN) for along in found)
             own = labels[box] == label
@@ -99,10 +102,10 @@ class _SmoothLabels:
             )
             # A Gaussian of width s lowers the indicator on a curved border in proportion to s, which shrinks the part.
             smooth = 2 * narrow - wide  # and this cancels that
-            erased = ~ndimage.maximum_filter(smooth > 0.5, size=3)
-            self._certainty[box][own] = np.where(erased, _THIN_CERTAINTY, np.maximum(2 * smooth - 1, _LEAST_CERTAINTY))[
-                own
-            ]
+            self._certainty[box][own] = np.maximum(2 * smooth[own] - 1, _LEAST_CERTAINTY)
+            thin[box] |= own & ~ndimage.maximum_filter(smooth > _THICK, size=5)
+        # Smoothing would wear a sheet or a thread away. With equal votes, its borders stay between the voxels.
+        self._certainty[ndimage.maximum_filter(thin, size=3)] = 1
 
     def at(self, points: Points) -> Indices:
         batches = np.array_split(points, len(points) // 100_000 + 1)  # which bounds the memory of the votes
