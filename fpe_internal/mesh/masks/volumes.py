@@ -94,7 +94,12 @@ class _SmoothLabels:
     def __init__(self, labels: Labels) -> None:
         self.labels, self._certainty = labels, np.ones(labels.shape, np.float32)
         thin = np.zeros(labels.shape, bool)
-        for label, found in enumerate([(slice(0, None),) * 3, *ndimage.find_objects(labels)]):
+        boxes = [(slice(0, None),) * 3, *ndimage.find_objects(labels)]
+        # A later label overrules an earlier one on both sides of their border. So a nucleus, and the outer wall, are
+        # shaped by their own indicators, and not by that of the shell between them, which feels both its sides.
+        largest_first = 1 + np.argsort(-np.bincount(labels.ravel())[1:], kind="stable")
+        for label in [*largest_first, 0]:
+            found = boxes[label]
             box = tuple(slice(max(along.start - _MARGIN, 0), along.stop and along.stop + _MARGIN) for along in found)
             own = labels[box] == label
             narrow, wide = (
@@ -102,7 +107,10 @@ class _SmoothLabels:
             )
             # A Gaussian of width s lowers the indicator on a curved border in proportion to s, which shrinks the part.
             smooth = 2 * narrow - wide  # and this cancels that
-            self._certainty[box][own] = np.maximum(2 * smooth[own] - 1, _LEAST_CERTAINTY)
+            near = ndimage.maximum_filter(own, size=3)
+            self._certainty[box][near] = np.maximum(
+                np.where(own, 2 * smooth - 1, 1 - 2 * smooth)[near], _LEAST_CERTAINTY
+            )
             thin[box] |= own & ~ndimage.maximum_filter(smooth > _THICK, size=5)
         # Smoothing would wear a sheet or a thread away. With equal votes, its borders stay between the voxels.
         self._certainty[ndimage.maximum_filter(thin, size=3)] = 1

@@ -1,0 +1,51 @@
+# %% [markdown]
+# # From a microscope's mask to escape times
+#
+# The mask has the cytoplasm of a cell as label 1, and a patch at its rim as label 2. The nucleus is background, so
+# it is a hole. Particles start behind it, bind and unbind on their way, and leave through the outer wall of label 2:
+#
+# $$-K \, \partial_n U = \kappa \, U \text{ there}, \qquad \partial_n U = 0 \text{ on all other walls}.$$
+#
+# First see what was read.
+
+# %%
+import subprocess
+import sys
+from pathlib import Path
+
+import fpe_internal as fpe
+
+import numpy as np
+from IPython.display import Image
+
+HERE = Path(globals().get("__file__", "notebook")).resolve().parent
+OUT = HERE.parent / "results" / "demos"
+OUT.mkdir(parents=True, exist_ok=True)
+
+path, picture = HERE / "cases" / "mask.toml", OUT / "mask_mesh.png"
+command = [sys.executable, "-m", "fpe_internal", "check", path, "--picture", picture]
+print(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout)
+Image(picture)
+
+# %% [markdown]
+# The walls are smooth. That matters: the flux through the exit is in proportion to its length, and a staircase of
+# pixels is up to 41% too long however small they are.
+
+# %%
+case = fpe.read_case(path)
+solution = case.solve()
+solution
+
+# %%
+print("quantiles of the escape time:", solution.first_passage.quantiles)
+solution.plot(t=solution.times[np.searchsorted(solution.times, 3.0)])
+
+# %% [markdown]
+# A check. If the exit is nearly closed and nothing binds, the particles mix before they leave, and the mean escape
+# time tends to area / ($\kappa$ length). The curves that the mask was drawn from have the area 157.1 and the length 3.19.
+
+# %%
+kappa = 1e-3
+nearly_closed = case.updated({"boundary.2": {"robin": kappa}, "switching.rates": {"bound -> free": 1.0}}).solve()
+print(f"mean {nearly_closed.first_passage.mean:.4g}, well mixed {157.1 / (kappa * 3.19):.4g}")
+assert abs(nearly_closed.first_passage.mean * kappa * 3.19 / 157.1 - 1) < 0.03
