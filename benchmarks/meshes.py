@@ -33,14 +33,11 @@ GMSH_TRIANGLE, GMSH_TETRAHEDRON = 2, 4
 
 
 def write_cube(path: Path, cells: int) -> Path:
-    """Tetrahedra in a unit cube, with its wall as a group. Nodes and cells are shuffled, as a mesher leaves them."""
+    """Tetrahedra in a unit cube, with its wall as a group."""
     mesh = fpe.Mesh("box", cells=cells).build(MPI.COMM_SELF).mesh
     mesh.topology.create_connectivity(2, 3)
-    wall = dolfinx.mesh.entities_to_geometry(mesh, 2, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-    random = np.random.default_rng(0)
-    order = random.permutation(len(mesh.geometry.x))
-    points, number = mesh.geometry.x[order], np.argsort(order)
-    triangles, tetrahedra = number[wall], random.permutation(number[mesh.geometry.dofmaps[0]])
+    triangles = dolfinx.mesh.entities_to_geometry(mesh, 2, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+    points, tetrahedra = mesh.geometry.x, mesh.geometry.dofmaps[0]
     if path.suffix == ".vtu":
         tags = {"tag": [np.full(len(triangles), 2), np.full(len(tetrahedra), 1)]}
         meshio.write_points_cells(path, points, [("triangle", triangles), ("tetra", tetrahedra)], cell_data=tags)

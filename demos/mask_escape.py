@@ -13,10 +13,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import fpe_internal as fpe
-
 import numpy as np
 from IPython.display import Image
+
+import fpe_internal as fpe
 
 HERE = Path(globals().get("__file__", "notebook")).resolve().parent
 OUT = HERE.parent / "results" / "demos"
@@ -42,7 +42,8 @@ solution.plot(t=solution.times[np.searchsorted(solution.times, 3.0)])
 
 # %% [markdown]
 # A check. If the exit is nearly closed and nothing binds, the particles mix before they leave, and the mean escape
-# time tends to area / ($\kappa$ length). The curves that the mask was drawn from have the area 157.1 and the length 3.19.
+# time tends to area / ($\kappa$ length). The curves that the mask was drawn from have the area 157.1
+# and the length 3.19.
 
 # %%
 kappa = 1e-3

@@ -5,6 +5,7 @@ from contextlib import closing
 
 from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
+from fpe_internal.cli.mesh_report import add_picture, check_mesh_file, is_mesh_file, report_case
 from fpe_internal.errors import located
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import measured_curves
@@ -12,10 +13,15 @@ from fpe_internal.studies.fitting.curves import measured_curves
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_case(parser)
+    add_picture(parser)
 
 
 def main(arguments: argparse.Namespace) -> None:
+    if is_mesh_file(arguments.case):
+        check_mesh_file(arguments)
+        return
     case = case_of(arguments)
+    report_case(case, arguments.picture)
     problem, solver = case.problem(), case.solver
     with located(str(case.path)):
         measured = measured_curves(case) if case.fit else None

@@ -1,12 +1,16 @@
 """What `fpe check` says and draws of a mesh, so that users see what was read before they solve on it."""
 
+import argparse
 from collections.abc import Iterator
 from pathlib import Path
 
-from fpe_internal.errors import InputError
+from fpe_internal.errors import InputError, located
+from fpe_internal.io.case import Case
 from fpe_internal.io.files import write_figure
 from fpe_internal.mesh.elements import position
+from fpe_internal.mesh.files.readers import SUFFIXES
 from fpe_internal.mesh.survey import Group, Survey, surveyed
+from fpe_internal.mesh.table import Mesh
 from fpe_internal.model.domain import Domain
 from fpe_internal.parallel import on_root
 
@@ -14,9 +18,32 @@ _MEASURES = ("count", "length", "area", "volume")
 _MOST_GROUPS = 100  # of each kind
 
 
-def check_picture_name(path: Path | None) -> None:
-    if path is not None and path.suffix.lower() != ".png":
-        raise InputError(f"--picture {path}: give a name that ends in .png")
+def add_picture(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--picture", type=_png, metavar="FILE.png", help="draw the mesh there, with its groups named")
+    parser.epilog = "In place of CASE.toml, a mesh file may be given, to see what is read from it."
+
+
+def _png(name: str) -> Path:
+    if not name.lower().endswith(".png"):
+        raise argparse.ArgumentTypeError("give a name that ends in .png")
+    return Path(name)
+
+
+def is_mesh_file(path: Path) -> bool:
+    return path.suffix.lower() in SUFFIXES
+
+
+def check_mesh_file(arguments: argparse.Namespace) -> None:
+    if arguments.set:
+        raise InputError("--set changes a case file; to give a mesh file any keys, name it in one")
+    report_mesh(Mesh(file=arguments.case).build(), arguments.case.name, arguments.picture)
+
+
+def report_case(case: Case, picture: Path | None) -> None:
+    """Before the problem is posed, so that the groups are listed even if the case names one that is not there."""
+    with located(str(case.path)):
+        domain = case._domain()
+    report_mesh(domain, Path(case.mesh.file or case.mesh.image or case.path).name, picture)
 
 
 def report_mesh(domain: Domain, title: str, picture: Path | None) -> None:

@@ -387,7 +387,12 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
     checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
     interpreted: tuple[Any, ...] = (
         parameters,
-        table("mesh", Mesh, "lower upper cells vertices size centre radius degree refine scale", file=beside),
+        table(
+            "mesh",
+            Mesh,
+            "lower upper cells vertices size centre radius degree refine scale pixel",
+            **dict.fromkeys(("file", "facets", "image"), beside),
+        ),
         tuple(each("states", read.state).values()),
         table("switching", Switching, "transition_matrix", rates=read.data, a=read.data),
         each("boundary", lambda _, given: read.boundary(given)),

@@ -26,6 +26,7 @@ from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time
 from fpe_internal.io.files import claim, remove, write_csv, write_json
 from fpe_internal.io.saving import Schedule
+from fpe_internal.mesh.table import input_files
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
 from fpe_internal.solving.recorder import Nodal, Recorder
@@ -69,11 +70,11 @@ def run_case(
 
 
 def _identity(case: Case) -> dict[str, Any]:
-    """The case as understood, and a digest of its mesh file."""
+    """The case as understood, and a digest of its mesh's files."""
     identity = {"case": json.loads(json.dumps(described(case))), "mesh_digest": None}
-    if case.mesh.file and (path := Path(case.mesh.file)).is_file():
+    if files := input_files(case.mesh):
         digest = hashlib.sha256()
-        for part in (path, *(p for p in [path.with_suffix(".h5")] if p.is_file())):
+        for part in files:
             with part.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())
         identity["mesh_digest"] = digest.hexdigest()
@@ -105,6 +106,8 @@ def _essence(summary: dict[str, Any]) -> dict[str, Any]:
     for table, key in (
         (case, "path"),
         (case, "fit"),
+        (case["mesh"], "facets"),
+        (case["mesh"], "image"),
         (case["output"], "checkpoint_seconds"),
         (case["solver"], "petsc"),
     ):

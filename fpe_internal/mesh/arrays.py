@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import contacts
-from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points, is_numbered, position
+from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points, determinants, is_numbered, position
 from fpe_internal.mesh.incidence import Sides, first_of_each, members, row_labels
 from fpe_internal.mesh.joining import joined_nodes, nodes_at
 
@@ -160,8 +160,9 @@ def _check_shapes(kind: Kind, points: Points, cells: Indices) -> None:
 def _volume_ratios(tangents: Points) -> Points:
     """The volume that each cell's tangents span, over the volume if they were at right angles."""
     square = tangents.shape[1] == tangents.shape[2]
-    volumes = np.linalg.det(tangents) if square else np.linalg.norm(np.cross(tangents[:, 0], tangents[:, 1]), axis=1)
-    return volumes / np.maximum(np.linalg.norm(tangents, axis=2).prod(axis=1), np.finfo(np.float64).tiny)
+    volumes = determinants(tangents) if square else np.linalg.norm(np.cross(tangents[:, 0], tangents[:, 1]), axis=1)
+    lengths = np.sqrt(np.einsum("cdx,cdx->dc", tangents, tangents))
+    return volumes / np.maximum(lengths.prod(axis=0), np.finfo(np.float64).tiny)
 
 
 def _joined_note(doubles: Points, repeated_cells: int) -> str:

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
+import scipy  # which loads scipy.spatial only when it is used
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
-from fpe_internal.mesh.elements import Indices, Kind, Points, position
-from fpe_internal.mesh.incidence import Sides, first_of_each, side_corners
+from fpe_internal.mesh.elements import Indices, Kind, Points, determinants, position
+from fpe_internal.mesh.incidence import Sides, first_of_each, members, side_corners
 
 # Distances from the side, as shares of the way to the cell's centre. The inner probe lies deeper than the chords of
 # a curved interface cut into each other when its two sides were meshed apart.
@@ -43,14 +43,18 @@ def contacts(points: Points, cells: Indices, sides: Sides) -> Contacts:
     corners = cells[:, : kind.corners]
     probes = weights[local] @ points[corners[owners]][:, None]  # [side, outer or inner, probe, axis]
     owner_of_probe = np.repeat(owners, probes[0, ..., 0].size)
-    covered = _in_other_cells(kind, points, corners, probes.reshape(-1, points.shape[1]), owner_of_probe)
+    searched = np.arange(len(cells))
+    if not sides.parts.any():  # a mesh in one part cannot reach over itself without its boundary crossing itself
+        searched = np.flatnonzero(members(sides.corners[sides.exterior], len(points))[corners].any(axis=1))
+    flat = probes.reshape(-1, points.shape[1])
+    covered = _in_other_cells(kind, points, corners[searched], flat, np.searchsorted(searched, owner_of_probe))
     outer, inner = covered.reshape(probes.shape[:3]).swapaxes(0, 1)
     return Contacts(probes[:, 1][inner], points[sides.corners[sides.exterior[outer.any(axis=1)]]].mean(axis=1))
 
 
 def islands(points: Points, cells: Indices, sides: Sides) -> str | None:
     """A description of the parts that share no facet with the rest, if there are any."""
-    part = sides.parts()
+    part = sides.parts
     sizes, first = np.bincount(part), first_of_each(part)
     if len(sizes) == 1:
         return None
@@ -67,7 +71,7 @@ def folds(points: Points, cells: Indices, sides: Sides) -> Points:
     kind = sides.kind
     if not kind.is_simplex or points.shape[1] > kind.dimension:
         return points[:0]
-    orientation = np.sign(np.linalg.det(points[cells[:, 1 : kind.corners]] - points[cells[:, :1]]))
+    orientation = np.sign(determinants(points[cells[:, 1 : kind.corners]] - points[cells[:, :1]]))
     # A simplex gives the side opposite its corner k the orientation (-1)^k, and each swap of corners turns that over.
     opposite = sum(range(kind.corners)) - side_corners(kind).sum(axis=1)
     signs = np.outer(orientation, (-1.0) ** opposite).ravel()
@@ -115,13 +119,13 @@ def _candidates(points: Points, corners: Indices, probes: Points) -> Iterator[tu
     half_widths += 1e-9 * half_widths.max(axis=1, keepdims=True)  # for rounding, where a flat cell has no width
     # In these units most boxes are near to cubes, even in a mesh that is stretched along one axis.
     unit = np.maximum(half_widths.mean(axis=0), 1e-6 * half_widths.mean())
-    tree = KDTree(probes / unit, balanced_tree=False)
+    tree = scipy.spatial.KDTree(probes / unit, balanced_tree=False)
     radii = (half_widths / unit).max(axis=1)
     size_class = np.floor(2 * np.log2(radii))  # cells of about one size are searched together
     for size in np.unique(size_class):
         alike = np.flatnonzero(size_class == size)
         for batch in np.array_split(alike, len(alike) // _CELLS_AT_ONCE + 1):
-            boxes = KDTree(centres[batch] / unit, balanced_tree=False, compact_nodes=False)
+            boxes = scipy.spatial.KDTree(centres[batch] / unit, balanced_tree=False, compact_nodes=False)
             pairs = boxes.sparse_distance_matrix(tree, radii[batch].max(), p=np.inf, output_type="ndarray")
             cells, near = batch[pairs["i"]], pairs["j"]
             within = (np.abs(probes[near] - centres[cells]) <= half_widths[cells]).all(axis=1)

@@ -109,6 +109,14 @@ def position(point: Points) -> str:
     return f"({', '.join(f'{x:.6g}' for x in np.where(abs(point) < 1e-12 * abs(point).max(), 0.0, point) + 0.0)})"
 
 
+def determinants(matrices: Points) -> NDArray[np.float64]:
+    """Of a stack of matrices. For 3 by 3 the formula is several times faster than LAPACK."""
+    if matrices.shape[-1] != 3:
+        return np.linalg.det(matrices)
+    (a, b, c), (d, e, f), (g, h, i) = np.ascontiguousarray(np.moveaxis(matrices, 0, -1))
+    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+
+
 def is_numbered(name: str) -> bool:
     """Whether a group is known by a number, as `7` and `array:7` are."""
     return name.rpartition(":")[2].lstrip("-").isdigit()

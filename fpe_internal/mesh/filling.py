@@ -37,7 +37,7 @@ def filled(elements: Elements, size: float | None) -> MeshArrays:
     limits.require_cells(MPI.COMM_SELF, count, 3, "use a larger size", gmsh_cells=count)
 
     points, triangles, parents = _with_short_edges((surface.points - origin) / unit, surface.cells, size)
-    shell_of = sides.parts()[parents]
+    shell_of = sides.parts[parents]
     shells = [triangles[shell_of == shell] for shell in range(shell_of.max() + 1)]
     options = {"points": points, "shells": shells, "solids": _solids(points, shells), "size": size}
     volume = process.generate("filled", count + 10 * len(triangles), "does the surface cross itself?", **options)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import basix
 import numpy as np
+import scipy  # which loads scipy.sparse only when it is used
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, csgraph
 
 from fpe_internal.mesh.elements import Indices, Kind
 
@@ -37,6 +37,7 @@ class Sides:
     def exterior(self) -> Indices:
         return np.flatnonzero(self.cells_per_facet[self.facet] == 1)
 
+    @cached_property
     def parts(self) -> Indices:
         """For each cell, the number of the part that it is in. Cells that share a facet are in one part."""
         cells = np.arange(len(self.facet)) // self.per_cell
@@ -63,13 +64,19 @@ def side_corners(kind: Kind) -> Indices:
 def components(count: int, these: Indices, those: Indices) -> Indices:
     """The connected component of each of `count` items, given the pairs that are linked."""
     distinct = these != those
-    links = coo_array((np.ones(distinct.sum(), bool), (these[distinct], those[distinct])), shape=(count, count))
-    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+    links = scipy.sparse.coo_array(
+        (np.ones(distinct.sum(), bool), (these[distinct], those[distinct])), shape=(count, count)
+    )
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def row_labels(rows: Indices) -> Indices:
     """Labels from 0 up that are equal for rows with the same nodes, in whatever order."""
-    return ordered_row_labels(np.sort(rows, axis=1))
+    if rows.shape[1] != 3:
+        return ordered_row_labels(np.sort(rows, axis=1))
+    a, b, c = rows.T  # the faces of tetrahedra, of which there are millions: this is faster than sorting each
+    least, most = np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c)
+    return ordered_row_labels(np.array([least, a + b + c - least - most, most]).T)
 
 
 def ordered_row_labels(rows: Indices) -> Indices:

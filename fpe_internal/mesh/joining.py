@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
+import scipy  # which loads scipy.spatial only when it is used
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from fpe_internal.mesh.elements import Indices, Kind, Points
 from fpe_internal.mesh.incidence import Sides, components, first_of_each, members, ordered_row_labels
@@ -31,7 +31,7 @@ def joined_nodes(points: Points, cells: Indices, sides: Sides) -> Indices:
 def nodes_at(kind: Kind, points: Points, cells: Indices, wanted: Points) -> Indices:
     """The node of `cells` that each of the points `wanted` coincides with, or -1."""
     nodes = np.flatnonzero(members(cells, len(points)))
-    distances, nearest = KDTree(points[nodes], balanced_tree=False).query(wanted)
+    distances, nearest = scipy.spatial.KDTree(points[nodes], balanced_tree=False).query(wanted)
     found = nodes[nearest]
     return np.where(distances <= _tolerances(kind, points, cells, wanted)[found], found, -1)
 
@@ -59,6 +59,8 @@ def _clusters(points: Points, tolerances: NDArray[np.float64]) -> Indices:
     box = ordered_row_labels(((points - points.min(axis=0)) / width).astype(np.int64))
     first = first_of_each(box)
     points, tolerances = points[first], tolerances[first]
-    these, those = KDTree(points, balanced_tree=False).query_pairs(tolerances.max(), output_type="ndarray").T
+    these, those = (
+        scipy.spatial.KDTree(points, balanced_tree=False).query_pairs(tolerances.max(), output_type="ndarray").T
+    )
     near = np.linalg.norm(points[these] - points[those], axis=1) <= np.minimum(tolerances[these], tolerances[those])
     return components(len(points), these[near], those[near])[box]

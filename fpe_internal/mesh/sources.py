@@ -15,7 +15,6 @@ from fpe_internal.mesh import limits
 from fpe_internal.mesh.arrays import MeshArrays, assembled
 from fpe_internal.mesh.curving import curved
 from fpe_internal.mesh.distribution import distributed
-from fpe_internal.mesh.files.readers import read_elements
 from fpe_internal.mesh.filling import filled
 from fpe_internal.mesh.grids import grid_domain
 from fpe_internal.mesh.polygons import Vertices, area_and_perimeter, normalised
@@ -191,6 +190,8 @@ class FileSource(_ReadSource):
     size: float | None
 
     def _read(self) -> MeshArrays:
+        from fpe_internal.mesh.files.readers import read_elements  # slow to import, and a shape needs none
+
         elements = read_elements(self.path, self.facets)
         with located(f"mesh file {self.path}"):
             return filled(elements, self.size) if self.fill else assembled(elements, self.join)

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fpe_internal.mesh.curving import geometry_degree, geometry_element
-from fpe_internal.mesh.elements import Indices, Points, is_numbered
+from fpe_internal.mesh.elements import Indices, Points, determinants, is_numbered
 from fpe_internal.mesh.groups import cell_entities, owned_cell_count
 from fpe_internal.model.domain import Domain
 
@@ -132,25 +132,32 @@ def _measures(mesh: Mesh, cells: Indices, corners: list[int]) -> NDArray[np.floa
 
 
 def _worst(mesh: Mesh) -> list[PoorCell]:
-    """By the mean ratio d det(J)^(2/d) / |J|^2 at the worst corner, where J maps the regular cell to this one.
+    cells, poor = mesh.geometry.dofmaps[0][: owned_cell_count(mesh), : len(basix.geometry(mesh.basix_cell()))], []
+    for batch in np.array_split(cells, len(cells) // _CELLS_AT_ONCE + 1):
+        corners = mesh.geometry.x[batch, : mesh.geometry.dim]
+        quality = _quality(corners, mesh.topology.dim)
+        poor += [
+            PoorCell(float(quality[cell]), corners[cell].mean(axis=0), float(np.ptp(corners[cell], axis=0).max()))
+            for cell in np.argsort(quality)[:_WORST_CELLS]
+        ]
+    return poor
+
+
+def _quality(corners: Points, dimension: int) -> NDArray[np.float64]:
+    """The mean ratio d det(J)^(2/d) / |J|^2 at each cell's worst corner, where J maps the regular cell to it.
 
     It is 1 for an equilateral triangle, a regular tetrahedron, a square or a cube, and 0 for a flat cell.
     """
-    dimension, reference = mesh.topology.dim, basix.geometry(mesh.basix_cell())
-    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][: owned_cell_count(mesh), : len(reference)], : mesh.geometry.dim]
-    if len(reference) == dimension + 1:
+    if corners.shape[1] == dimension + 1:
         neighbours, regular = {0: list(range(1, dimension + 1))}, (1 + np.eye(dimension)) / 2
     else:  # corners are numbered in binary
-        neighbours = {k: [k ^ (1 << axis) for axis in range(dimension)] for k in range(len(reference))}
+        neighbours = {k: [k ^ (1 << axis) for axis in range(dimension)] for k in range(corners.shape[1])}
         regular = np.eye(dimension)
     quality = np.ones(len(corners))
     for corner, others in neighbours.items():
         edges = corners[:, others] - corners[:, [corner]]
         edges /= abs(edges).max(axis=(1, 2), keepdims=True)
         metric = np.linalg.inv(regular) @ edges @ edges.swapaxes(1, 2)
-        ratio = dimension * abs(np.linalg.det(metric)) ** (1 / dimension) / np.trace(metric, axis1=1, axis2=2)
+        ratio = dimension * abs(determinants(metric)) ** (1 / dimension) / np.trace(metric, axis1=1, axis2=2)
         quality = np.minimum(quality, ratio)
-    return [
-        PoorCell(float(quality[cell]), corners[cell].mean(axis=0), float(np.ptp(corners[cell], axis=0).max()))
-        for cell in np.argsort(quality)[:_WORST_CELLS]
-    ]
+    return quality

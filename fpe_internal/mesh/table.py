@@ -11,7 +11,6 @@ from mpi4py import MPI
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import starting
 from fpe_internal.mesh.curving import HIGHEST_DEGREE
-from fpe_internal.mesh.files.readers import files_of
 from fpe_internal.mesh.polygons import simple_polygon
 from fpe_internal.mesh.sources import FileSource, GridSource, MaskSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
@@ -296,6 +295,10 @@ class Mesh:
 
 def input_files(mesh: Mesh) -> list[Path]:
     """The files that `mesh` is made from, as far as they exist."""
+    if mesh.shape:
+        return []
+    from fpe_internal.mesh.files.readers import files_of  # the readers are slow to import, and a shape needs none
+
     return [file for given in (mesh.file, mesh.facets, mesh.image) if given for file in files_of(Path(given))]
 
 

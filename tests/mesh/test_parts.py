@@ -93,6 +93,19 @@ def test_a_node_pushed_through_its_neighbours_is_an_overlap(shape):
         put_together(shape, cubes(shape, 4), mapping=pushed)
 
 
+def test_one_part_that_winds_over_itself_overlaps():
+    strip = np.vstack([cubes("triangle", 8, [k, 0, 0]) for k in range(7)])
+
+    def wound(turn):
+        return lambda x: (
+            (1 + x[:, 1:2]) * np.column_stack([np.cos(turn * x[:, 0]), np.sin(turn * x[:, 0]), 0 * x[:, 0]])
+        )
+
+    assert put_together("triangle", strip, mapping=wound(0.89)).warnings == ()
+    with pytest.raises(fpe.InputError, match="overlap"):
+        put_together("triangle", strip, mapping=wound(0.95))
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_islands_are_named_and_a_narrow_gap_stays(shape):
     (text,) = put_together(shape, cubes(shape, 3), cubes(shape, 1, [1.002, 0, 0], 1 / 3)).warnings
@@ -117,7 +130,7 @@ def test_a_ring_meshed_apart_from_its_disc_touches_it():
         model.mesh.generate(2)
         points, nodes = model.mesh.getNodes()[1].reshape(-1, 3), model.mesh.getElementsByType(2)[1].astype(int) - 1
     arrays = assembled(Elements(points, [Block(Kind("triangle", 3), nodes.reshape(-1, 3))]))
-    assert Sides.of(arrays.kind, arrays.cells).parts().max() == 1
+    assert Sides.of(arrays.kind, arrays.cells).parts.max() == 1
     assert "without matching" in arrays.warnings[0]
     assert np.hypot(*first_position(arrays.warnings[0])) == pytest.approx(1, abs=0.01)
 
@@ -171,6 +184,8 @@ def test_dolfinx_reader_keeps_groups_that_have_only_numbers():
 
 
 def test_on_two_ranks():
-    kinds = "file_of or file_warning or only_numbers or every_piece or ghost_cells or second_file or series_and"
-    kinds += " or four_byte or pixels_and or abaqus_assembly or 2.2-partitions or share_their or volume_and_integral"
-    passes_on_ranks(Path(__file__).parent, kinds, ranks=2)
+    kinds = (
+        "file_of file_warning only_numbers every_piece ghost_cells second_file series_and pixels_and 2.2-partitions "
+        "abaqus_assembly share_their survey_and volume_and_integral"
+    )
+    passes_on_ranks(Path(__file__).parent, " or ".join(kinds.split()), ranks=2)

@@ -16,7 +16,6 @@ from fpe_internal.mesh.workers import process
 
 type Labels = NDArray[np.int16]
 
-SUFFIXES = (".tif", ".tiff", ".png")
 _SIGNATURES = {b"\x89P": "read_png", b"II": "read_tiff", b"MM": "read_tiff"}
 _MOST_PIXELS = 500_000_000
 _BYTES_PER_PIXEL = 32  # the image, its labels, and the smoothed copies of a stack
