@@ -41,12 +41,14 @@ print("quantiles of the escape time:", solution.first_passage.quantiles)
 solution.plot(t=solution.times[np.searchsorted(solution.times, 3.0)])
 
 # %% [markdown]
-# A check. If the exit is nearly closed and nothing binds, the particles mix before they leave, and the mean escape
-# time tends to area / ($\kappa$ length). The curves that the mask was drawn from have the area 157.1
-# and the length 3.19.
+# A check of the walls. If all of them leak a little and nothing binds, the particles mix before they leave, and the
+# mean escape time tends to area / ($\kappa$ length). The curves that the mask was drawn from have the area 157.1 and
+# the length 65.89.
 
 # %%
 kappa = 1e-3
-nearly_closed = case.updated({"boundary.2": {"robin": kappa}, "switching.rates": {"bound -> free": 1.0}}).solve()
-print(f"mean {nearly_closed.first_passage.mean:.4g}, well mixed {157.1 / (kappa * 3.19):.4g}")
-assert abs(nearly_closed.first_passage.mean * kappa * 3.19 / 157.1 - 1) < 0.03
+leaking = {"boundary.default": {"robin": kappa}, "boundary.2": {"robin": kappa}}
+mean = case.updated({**leaking, "switching.rates": {"bound -> free": 1.0}}).solve().first_passage.mean
+well_mixed = 157.1 / (kappa * 65.89)
+print(f"mean {mean:.4g}, well mixed {well_mixed:.4g}")
+assert abs(mean / well_mixed - 1) < 0.01
