@@ -56,7 +56,7 @@ def assembled(elements: Elements, join: bool | None = None, *, trusted: bool = F
     _check_not_an_outline(kind, points, elements.geometry_dimension)
     _check_shapes(kind, points, cells)
 
-    sides, node_of, warnings = Sides.of(kind, cells), np.arange(len(points)), list[str]()
+    sides, node_of, warnings = Sides.of(kind, cells), np.arange(len(points)), list(elements.warnings)
     if not trusted:
         target = joined_nodes(points, cells, sides)
         doubles = np.flatnonzero(target != node_of)

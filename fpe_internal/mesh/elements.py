@@ -102,6 +102,7 @@ class Elements:
     geometry_dimension: int = 0
     # Named nodes. Each set stands for the facets of the boundary that lie on it.
     node_sets: Mapping[str, Indices] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
 
 def position(point: Points) -> str:

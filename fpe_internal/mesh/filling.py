@@ -21,9 +21,9 @@ _LONGEST_EDGE = 1.5  # in sizes; halving longer ones leaves edges of about one s
 _RAY = np.array([0.5381, 0.7193, 0.4394])  # any direction along which no drawn surface is likely to have an edge
 
 
-def filled(elements: Elements, size: float | None) -> MeshArrays:
+def filled(elements: Elements, size: float | None, join: bool) -> MeshArrays:
     # The surface's own warnings would be of islands, which its cavities are, and of the volume that it lacks.
-    surface = assembled(elements, join=True)
+    surface = assembled(elements, join)
     if surface.kind != _TRIANGLE or surface.points.shape[1] < 3:
         raise InputError(f"fill needs a closed surface of 3-node triangles in 3D, but its cells are {surface.kind}s")
     sides = Sides.of(_TRIANGLE, surface.cells)
@@ -44,7 +44,7 @@ def filled(elements: Elements, size: float | None) -> MeshArrays:
     groups = {name: np.flatnonzero(np.isin(parents, own)) for name, own in surface.regions.items()}
     walls = Block(_TRIANGLE, triangles + len(volume.points), groups)
     whole = replace(volume, points=np.vstack([volume.points, points]) * unit + origin, blocks=[*volume.blocks, walls])
-    return assembled(whole, join=True)
+    return assembled(whole, join)
 
 
 def _with_short_edges(points: Points, triangles: Indices, size: float) -> tuple[Points, Indices, Indices]:

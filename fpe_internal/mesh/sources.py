@@ -194,7 +194,7 @@ class FileSource(_ReadSource):
 
         elements = read_elements(self.path, self.facets)
         with located(f"mesh file {self.path}"):
-            return filled(elements, self.size) if self.fill else assembled(elements, self.join)
+            return filled(elements, self.size, self.join is not False) if self.fill else assembled(elements, self.join)
 
 
 @dataclass(frozen=True)

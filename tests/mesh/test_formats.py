@@ -66,6 +66,7 @@ def named(options):
         {"MshFileVersion": 2.2, "partitions": 3},
         {"MshFileVersion": 2.2, "partitions": 2, "Binary": 1, "PartitionCreateGhostCells": 1, "order": 2},
         {"MshFileVersion": 2.2, "SaveParametric": 1},
+        {"MshFileVersion": 3.0},
         {"MshFileVersion": 4.0},
         {"MshFileVersion": 4.1, "partitions": 3},
         {"MshFileVersion": 4.1, "partitions": 3, "Binary": 1, "PartitionCreateGhostCells": 1, "SaveAll": 1},
@@ -74,13 +75,14 @@ def named(options):
     ids=named,
 )
 def test_msh_by_gmsh(tmp_path, options):
-    domain = is_the_box(write_by_gmsh(tmp_path / "box.msh", **options), "far", "window")
+    domain = is_the_box(write_by_gmsh(tmp_path / "box_3.msh", **options), "far", "window")
     assert (set(domain.regions), set(domain.boundaries)) == ({"1", "2", "near", "far"}, {"7", "window"})
 
 
 @pytest.mark.parametrize(
     ("suffix", "options"),
     [
+        ("msh", {"MshFileVersion": 1}),
         ("vtk", {}),
         ("vtk", {"Binary": 1, "order": 2}),
         ("med", {}),
@@ -91,13 +93,14 @@ def test_msh_by_gmsh(tmp_path, options):
     ids=named,
 )
 def test_other_formats_by_gmsh(tmp_path, suffix, options):
-    names = ("2", "7") if suffix == "vtk" else ("far", "window")
+    names = ("2", "7") if suffix in ("msh", "vtk") else ("far", "window")
     is_the_box(write_by_gmsh(tmp_path / f"ma boîte.{suffix}", **options), *names)
 
 
-def test_one_partition_of_several_is_refused(tmp_path):
-    write_by_gmsh(tmp_path / "box.msh", 2, PartitionSplitMeshFiles=1)
-    with pytest.raises(InputError, match="only one of 2 partitions"):
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_one_partition_of_several_is_refused(tmp_path, version):
+    write_by_gmsh(tmp_path / "box.msh", 2, PartitionSplitMeshFiles=1, MshFileVersion=version)
+    with pytest.raises(InputError, match="only one partition"):
         Mesh(file=tmp_path / "box_1.msh").build()
 
 
@@ -322,6 +325,8 @@ def test_abaqus_faces_of_a_tetrahedron(tmp_path):
     centres = [boundary(domain, f"f{k}")[1:] for k in range(1, 5)]
     np.testing.assert_allclose(centres, [[1, 1, 0], [1, 0, 1], [1, 1, 1], [0, 1, 1]], atol=1e-12)
     assert boundary(domain, "skin")[0] == pytest.approx(outside(domain))
+    (tmp_path / "a.inp").write_bytes((tmp_path / "a.inp").read_bytes()[:-2])
+    assert "cut off" in built_with_notes(file=tmp_path / "a.inp")[1][0]
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,11 @@ def test_images_as_programs_save_them(tmp_path, write, names):
     np.testing.assert_array_equal(mask.labels[:, 0], [1, 1, 2, 2, 0, 0])
 
 
+def test_three_slices_are_not_taken_for_colours(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.stack([PATCH] * 3), photometric="rgb", planarconfig="separate")
+    assert read_mask(tmp_path / "a.tif").labels.shape == (6, 4, 3)
+
+
 def cut_off(path):
     with tifffile.TiffWriter(path) as file:
         for _ in range(6):

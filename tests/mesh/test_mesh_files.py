@@ -258,4 +258,6 @@ def test_one_cell_for_any_number_of_ranks(tmp_path):
 
 
 def test_on_two_ranks():
-    passes_on_ranks(__file__, "oddities or one_cell or test_lines or dolfinx or refuses", ranks=2)
+    passes_on_ranks(
+        __file__, "oddities or one_cell or test_lines or dolfinx or refuses_damaged or cells0 or cells3", ranks=2
+    )

@@ -7,7 +7,7 @@ import copy
 import re
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -71,12 +71,20 @@ class _Part:
 
 
 def read_inp(path: Path) -> Elements:
-    model = _Model()
+    model, last = _Model(), ""
     for keyword in keywords(path, []):
         model.read(keyword)
+        last = keyword.name
     if model.unclosed:
         raise InputError(f"it is truncated (*END {model.unclosed[-1].upper()} is missing); export it again")
-    return _elements(model.placed())
+    elements = _elements(model.placed())
+    # A flat file has no closing mark. Programs end its last line, but people may not.
+    if last in ("node", "element", "nset", "elset", "surface") and not path.read_bytes().rstrip(b" \t\0").endswith(
+        (b"\n", b"\r")
+    ):
+        doubt = f"{path} stops within its last *{last.upper()}, with no line end; if it was cut off, export it again"
+        return replace(elements, warnings=(doubt,))
+    return elements
 
 
 def included_files(path: Path) -> list[Path]:

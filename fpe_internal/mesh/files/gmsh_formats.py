@@ -22,15 +22,17 @@ from fpe_internal.mesh.workers import process
 _HEADER = re.compile(rb"\$MeshFormat\s+(?P<version>[\d.]+)\s+(?P<binary>[01])\s+(?P<size>\d+)")
 _PREAMBLE = re.compile(rb"(?>\s*\$Comments\b.*?\$EndComments)*\s*", re.DOTALL)
 _SOLID = re.compile(rb"^solid(.*)", re.MULTILINE | re.IGNORECASE)
-_VERSIONS = ("2", "2.0", "2.1", "2.2", "4", "4.0", "4.1")
+_VERSIONS = ("2", "2.0", "2.1", "2.2", "3", "3.0", "4", "4.0", "4.1")
 _EXPANSION = 100  # gmsh's structures take less than this many bytes for each byte of a file
 _STL_HEADER, _STL_TRIANGLE = 84, 50  # bytes in a binary file; the header ends with the number of triangles
 
 
 def read_msh(path: Path) -> Elements:
     content = _PREAMBLE.sub(b"", narrowed(path.read_bytes()), count=1)
-    if content.startswith(b"$NOD"):
-        raise InputError("gmsh format 1 is not supported; save it as version 4.1 or 2.2")
+    if content.startswith(b"$NOD"):  # version 1, which has no header
+        if b"$ENDELM" not in content:
+            raise InputError("it has no cells or is truncated ($ENDELM is missing); mesh it and save it again")
+        return process.gmsh_elements(_read_copy("gmsh", "read_msh", tidied(content), ".msh", tags_on_elements=True))
     header = _HEADER.match(content)
     if header is None:
         raise InputError("it is not a gmsh mesh, which starts with $MeshFormat; mesh the geometry and save it as .msh")
@@ -38,7 +40,7 @@ def read_msh(path: Path) -> Elements:
     if version not in _VERSIONS:
         raise InputError(f"gmsh format {version} is not supported; save it as version 4.1 or 2.2")
     content, old = content if binary else tidied(content), version.startswith("2")
-    _check_counts(content, old, int(header["size"]) if binary else None)
+    _check_counts(content, version < "4", int(header["size"]) if binary else None)
     _check_complete(content)
     if old and not binary:
         _check_element_count(content)
@@ -47,9 +49,11 @@ def read_msh(path: Path) -> Elements:
         return Elements(result["points"], process.whole_blocks(result))
     result = _read_copy("gmsh", "read_msh", content, ".msh", tags_on_elements=old)
     present, partitions = result["partitions"]
-    if present == 1 < partitions:
+    # Version 2 does not record how many partitions there are, but gmsh numbers the files that it splits a mesh into.
+    numbered = old and re.search(r"_\d+$", path.stem)
+    if present == 1 < partitions or (numbered and _read_copy("gmsh", "partitions_in", content, ".msh")["present"] == 1):
         raise InputError(
-            f"it holds only one of {partitions} partitions; save them in one file (Mesh.PartitionSplitMeshFiles = 0)"
+            "it holds only one partition of a mesh; save all in one file (Mesh.PartitionSplitMeshFiles = 0)"
         )
     return process.gmsh_elements(result)
 

@@ -29,6 +29,8 @@ def read_tiff(path: str, most: int) -> tuple[Any, str]:
         _check_size(sum(part.size for part in series), most)
         if len(series) == 1:
             pixels, axes = series[0].asarray(), series[0].axes
+            if file.is_shaped and axes == "SYX":  # tifffile stores an array of 3 or 4 slices as the planes of colours
+                axes = "ZYX"
         elif len({(part.shape, part.axes) for part in series}) == 1:  # a stack that was written slice by slice
             pixels, axes = np.stack([part.asarray() for part in series]), "Z" + series[0].axes
         else:
