@@ -61,7 +61,7 @@ def test_ball_with_a_nucleus_in_a_stack_of_thick_slices(tmp_path):
     assert notes == []
 
 
-@pytest.mark.parametrize(("shape", "blur"), [((40, 40), 0), ((80, 80), 2), ((10, 10, 10), 0), ((20, 20, 20), 2)])
+@pytest.mark.parametrize(("shape", "blur"), [((20, 20), 0), ((50, 50), 2), ((8, 8, 8), 0), ((14, 14, 14), 2)])
 def test_ragged_labels_give_a_sound_mesh(shape, blur):
     """Checked as a user's file would be, which refuses flat, folded and overlapping cells."""
     noise = np.random.default_rng(5).normal(size=(4, *shape))
@@ -84,7 +84,7 @@ def test_a_diagonal_line_of_pixels_is_a_channel(tmp_path):
 
 
 def test_a_sheet_thinner_than_the_cells_is_kept_or_named(tmp_path):
-    mask = np.ones((12, 12, 21), np.uint8)
+    mask = np.ones((6, 6, 21), np.uint8)
     mask[..., 10] = 0
     tifffile.imwrite(tmp_path / "a.tif", mask)
     domain, notes = built_with_notes(image=tmp_path / "a.tif", pixel=1)

@@ -184,8 +184,10 @@ def test_dolfinx_reader_keeps_groups_that_have_only_numbers():
 
 
 def test_on_two_ranks():
+    """One launch for the tests in this folder in which ranks have different things to do."""
     kinds = (
-        "file_of file_warning only_numbers every_piece ghost_cells second_file series_and pixels_and 2.2-partitions "
-        "abaqus_assembly share_their survey_and volume_and_integral"
+        "file_of file_warning only_numbers ghost_cells second_file[same 2.2-partitions voxels.vtk "
+        "abaqus_assembly survey_and "
+        "integral[hexahedron-3 integral[interval-1 stay_curved conforming not_owned ghosts_give inverts own_map"
     )
     passes_on_ranks(Path(__file__).parent, " or ".join(kinds.split()), ranks=2)

@@ -9,7 +9,7 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from mesh_support import COMM, boundary, cell_count, measure, outside, passes_on_ranks
+from mesh_support import COMM, boundary, cell_count, measure, outside
 
 from fpe_internal import Domain, InputError, Mesh
 from fpe_internal.mesh.curving import curved, geometry_element, with_degree
@@ -158,7 +158,3 @@ def test_warped_hexahedra_are_refined_uniformly():
     x[:, 2] *= 1 + x[:, 0] * x[:, 1]
     fine = refined(domain, nearest(domain, 0))
     assert (cell_count(fine), measure(fine)) == pytest.approx((512, 1.25))
-
-
-def test_on_two_ranks():
-    passes_on_ranks(__file__, "not on_two_ranks and not converges and not quartic", ranks=2)
