@@ -5,9 +5,12 @@ from typing import Any
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import SolverWarning
 from fpe_internal.fem.coupled_solver import CoupledSolver
+from fpe_internal.fem.elimination import EliminatingSolver, only_mobile_state
 from fpe_internal.fem.linear_solvers import LinearSolver, Options, scalar_solver
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem, Transport
+
+type ShiftedSolver = CoupledSolver | EliminatingSolver
 
 
 class Solvers:
@@ -32,8 +35,10 @@ class Solvers:
         self._owned.append(solver := scalar_solver(self.space, transport, shift, solves, self.options))
         return self._noted(solver)
 
-    def coupled(self, system: MeshSystem, z: float, solves: int) -> CoupledSolver:
+    def coupled(self, system: MeshSystem, z: float, solves: int) -> ShiftedSolver:
         """For T(z), until `close`."""
+        if (mobile := only_mobile_state(system)) is not None:
+            return EliminatingSolver(system, z, mobile, lambda transport, shift: self.scalar(transport, shift, solves))
         solver = CoupledSolver(system, z, solves, self.options)
         self._owned.append(self._noted(solver.linear))
         return solver

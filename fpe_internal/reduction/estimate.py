@@ -36,6 +36,7 @@ class Watched:
     """
 
     name: str
+    times: Array
     values: Array
     sizes: Array
     noise: Array
@@ -73,13 +74,13 @@ class Errors:
     def total(self) -> Array:
         return self.reducible + self.floor
 
-    def shortfall(self, tolerance: float) -> float:
-        """By what factor the reducible error is too large. At 1 or under, the basis is good enough."""
+    def shortfalls(self, tolerance: float) -> Array:
+        """By what factor the reducible error is too large at each time. At 1 or under, the basis is good enough."""
         wanted, floor = tolerance * self.sizes, self.floor
         out_of_reach = np.maximum(floor, NEGLIGIBLE / 2 * wanted.max())
         out_of_reach[floor > _UNTRUSTED * self.sizes.max()] = np.inf
         allowed = np.where(floor < wanted, np.maximum(wanted - floor, 0.1 * wanted), out_of_reach)
-        return float(np.nan_to_num(ratio(self.reducible, allowed), nan=0.0, posinf=np.inf).max())
+        return np.nan_to_num(ratio(self.reducible, allowed), nan=0.0, posinf=np.inf)
 
     def blames_the_model(self, tolerance: float) -> bool:
         """Whether the tolerance is missed, not negligibly, and less for the time method's noise than for the rest."""

@@ -25,6 +25,7 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 
 # With more shapes than this, a cycle answers only the residuals that are within _STRONG of the largest.
 _FEW_SHAPES, _STRONG = 4, 0.01
+_DRIFT_SOLVES_PER_DIGIT = 6
 # A residual under this share of its terms is rounding.
 _ROUNDING = 1e-14
 
@@ -44,8 +45,11 @@ class KrylovSubspace(Subspace):
         self._krylov = np.eye(basis.size) if self._foreign else np.zeros((0, basis.size))
 
     def first_cycles(self, digits: float) -> int:
-        # Diffusion gains up to two digits in a cycle. Drift gains far less, and its checks are dearer.
-        return math.ceil(digits / 2 if self._transport.symmetric else 5 * digits / len(self._shifts))
+        if not self._transport.symmetric:
+            return math.ceil(_DRIFT_SOLVES_PER_DIGIT * digits / len(self._shifts))
+        # Diffusion gains up to two digits in a cycle for one time, and fewer with each decade of times.
+        decades = math.log10(self.band.high / self.band.low) / max(1, len(self._shifts))
+        return math.ceil(digits / 2 * (1 + (decades if len(self._shapes) <= _FEW_SHAPES else 0)))
 
     def grow(self, cycles: int, size: float, tolerance: float, error: float) -> None:
         if not self._shifts:  # nothing moves, so the shapes themselves are all that there is

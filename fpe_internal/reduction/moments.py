@@ -17,8 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
-from fpe_internal.fem.coupled_solver import CoupledSolver
-from fpe_internal.fem.solvers import Solvers
+from fpe_internal.fem.solvers import ShiftedSolver, Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.memory import symbols
 from fpe_internal.reduction.basis import Basis, principal
@@ -28,13 +27,15 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 
 # About the factor by which one cycle lowers the error. A weak load joins when the others have come down to its level.
 _GAIN = 0.3
+# The output at t is served by the shifts nearest to these multiples of 1 / t. Others grow in one cycle of _REST.
+_SERVING, _REST = (1.0, 16.0), 4
 # A stack with a smaller share of something new ends its sequence: the subspace is invariant.
 _BREAKDOWN = 1e-13
 # The factorials in longer stacks would underflow.
 _DEEPEST = 150
 
 
-@dataclass
+@dataclass(eq=False)
 class _Expansion:
     """The Arnoldi process at one shift. A stack is a list of mesh vectors, held as coefficients [level, state, row].
 
@@ -42,9 +43,10 @@ class _Expansion:
     """
 
     shift: float
-    solver: CoupledSolver
+    solver: ShiftedSolver
     stacks: list[Array] = field(default_factory=list)
     newest: list[Array | None] = field(default_factory=list)
+    resting: bool = False
 
 
 class MomentSubspace(Subspace):
@@ -62,18 +64,26 @@ class MomentSubspace(Subspace):
         self._cycles = 0
 
     def first_cycles(self, digits: float) -> int:
-        return math.ceil(1.5 * digits)
+        return math.ceil(2 * digits)
 
     def grow(self, cycles: int, size: float, tolerance: float, error: float) -> None:
         last = self._cycles + cycles
         while self._expansions and (self._cycles < last or self.size < size):
             before, level = self.size, _GAIN ** (self._cycles + 1) * self._weights[0]
-            for expansion in self._expansions:
+            working = [e for e in self._expansions if not e.resting or (self._cycles + 1 - last) % _REST == 0]
+            for expansion in working:
                 for load in np.flatnonzero(self._weights >= level).tolist():
                     self._advance(expansion, load, solve_accuracy(tolerance, error))
             self._cycles, error = self._cycles + 1, error * math.sqrt(_GAIN)  # half the usual gain, to be safe
-            if self.size == before and level <= self._weights[-1]:
+            if self.size == before and level <= self._weights[-1] and len(working) == len(self._expansions):
                 return
+
+    def attend_to(self, times: Array) -> None:
+        needed = {self._nearest(multiple / t) for t in times for multiple in _SERVING if self._expansions}
+        # A signal's output may lack a far higher frequency than 1 / t.
+        steady = not any(forcing.signal for forcing in self.system.loads.forcings)
+        for expansion in self._expansions:
+            expansion.resting = steady and bool(needed) and expansion not in needed
 
     def slow_part(self, residual: Array, exactly: bool) -> tuple[Array, Array]:
         if exactly and self._latest is None:
@@ -92,12 +102,14 @@ class MomentSubspace(Subspace):
         """T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough. Inexact solves leave such
         a one, and no further moment lowers it, so the correction joins the bases."""
         worst = residual.worst
-        nearest = min(self._expansions, key=lambda expansion: abs(math.log(expansion.shift / abs(worst.z))))
-        self.include(correction := nearest.solver(worst.vector, ESTIMATE_ACCURACY))
+        self.include(correction := self._nearest(abs(worst.z)).solver(worst.vector, ESTIMATE_ACCURACY))
         return min(residual.relative, float(ratio(lengths(self._space.norms(correction)), worst.activity_norm)))
 
     def include(self, correction: Array) -> None:
         self._coefficients(correction)
+
+    def _nearest(self, z: float) -> _Expansion:
+        return min(self._expansions, key=lambda expansion: abs(math.log(expansion.shift / z)))
 
     def _advance(self, expansion: _Expansion, load: int, accuracy: float) -> None:
         """From the stack (x_0, x_1, ...), make y_j = x_(j-1) / j, and y_0 = -T(s)^-1 sum_j (d/dw)^j phi B y_j."""

@@ -4,6 +4,9 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.fem.solvers import Solvers
@@ -23,7 +26,9 @@ from fpe_internal.semidiscrete.dense import DenseSystem
 type Probe = Callable[[ReducedModel], Sequence[Watched]]
 
 # These decide the cost alone. Between two checks the bases grow by a factor in this range.
-_LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.6
+_LEAST_GROWTH, _MOST_GROWTH = 1.12, 1.35
+# Outputs whose shortfall is under this need no more attention.
+_AMPLY_MET = 0.3
 # Beyond these sizes a small system costs more than steps on the mesh.
 _MAX_MODES, _MAX_DENSE = 1200, 900
 # Growth has stalled if so many checks in a row have not halved the shortfall, with the residual this small.
@@ -51,7 +56,12 @@ class _Check:
     size: int
     model: ReducedModel
     watched: Sequence[Watched]
-    residual: Residual
+    residuals: Residuals
+
+    @cached_property
+    def residual(self) -> Residual:
+        """It costs mesh work, and is needed only once the outputs have settled, or will not."""
+        return self.residuals(self.model)
 
 
 class Reducer:
@@ -84,12 +94,12 @@ def reduce(
 
     def checked() -> _Check:
         model = projected(system, subspace.bases)
-        return _Check(subspace.size, model, probe(model), residuals(model))
+        return _Check(subspace.size, model, probe(model), residuals)
 
-    def compared(new: _Check, old: _Check, **evidence: float) -> tuple[list[Errors], float]:
+    def compared(new: _Check, old: _Check, rounding: float, **evidence: float) -> tuple[list[Errors], float]:
         pairs = zip(new.watched, old.watched, strict=True)
-        errors = [estimated_errors(ours, theirs, new.residual.rounding, **evidence) for ours, theirs in pairs]
-        return errors, comm.bcast(max(own.shortfall(for_truncation) for own in errors))
+        errors = [estimated_errors(ours, theirs, rounding, **evidence) for ours, theirs in pairs]
+        return errors, comm.bcast(max(float(own.shortfalls(for_truncation).max()) for own in errors))
 
     inherited = any(basis.size > basis.with_constant for basis in subspace.bases)
     if not inherited:
@@ -99,24 +109,31 @@ def reduce(
     # An inherited Krylov basis is tested by one cycle on its true residual, and then given back as it was.
     retractable = subspace if inherited and isinstance(subspace, KrylovSubspace) else None
     wanted = 0.0 if retractable else _LEAST_GROWTH * old.size
-    error = tolerance if inherited else comm.bcast(min(1.0, old.residual.relative))
+    error = tolerance if inherited else math.sqrt(tolerance)  # a guess, which only steers iterative solves
     history: list[tuple[int, float]] = []
     while True:
         subspace.grow(1, wanted, tolerance, error)
         on_growth(subspace.size - old.size)
         new = checked() if subspace.size > old.size else old
-        errors, shortfall = compared(new, old)
+        errors, shortfall = compared(new, old, 0.0)
+        slowed = bool(history) and shortfall > history[-1][1] / 2
+        exhausted = subspace.size == old.size or len(history) + 1 >= _MOST_CHECKS
+        if shortfall <= 1 or slowed or exhausted or _too_large(new.model):
+            errors, shortfall = compared(new, old, new.residual.rounding)
         history.append((old.size, shortfall))
-        if comm.bcast(shortfall <= 1 and not contracts(new.residual, old.residual)):
+        if shortfall <= 1 and not comm.bcast(contracts(new.residual, old.residual)):
             q = contraction(new.residual, old.residual)
-            errors, shortfall = compared(new, old, q=q, bound=subspace.answer(new.residual))
+            errors, shortfall = compared(new, old, new.residual.rounding, q=q, bound=subspace.answer(new.residual))
             history[-1] = old.size, max(history[-1][1], min(shortfall, 2.0))
         full = shortfall > 1 and _too_large(new.model)
         exhausted = subspace.size == old.size or len(history) >= _MOST_CHECKS
-        if shortfall <= 1 or full or exhausted or comm.bcast(_stalled(history, new.residual)):
+        if shortfall <= 1 or full or exhausted or (slowed and comm.bcast(_stalled(history, new.residual))):
             slow, corrected = _slow_modes(subspace, residuals, new.residual, _SLOW_SHARE * tolerance)
             if not corrected or full or len(history) >= _MOST_CHECKS:
                 break
+        pairs = zip(new.watched, errors, strict=True)
+        lacking = [watched.times[own.shortfalls(for_truncation) > _AMPLY_MET] for watched, own in pairs]
+        subspace.attend_to(comm.bcast(np.concatenate(lacking)))
         old, error, wanted = new, min(1.0, shortfall * tolerance), _next_size(history, new.size, tolerance)
     model, factor = new.model, 1.0
     if retractable and old is first and shortfall * _OLD_MODEL_FACTOR <= 1:

@@ -17,6 +17,10 @@ from fpe_internal.semidiscrete.signals import SAME_TIME
 _SCALAR_RATIO, _COUPLED_RATIO = 300.0, 1000.0
 # The solution at t draws on frequencies up to some 8 / t.
 _HIGHEST = 8.0
+# Moments about s serve best the times from 1 / s on, so coupled shifts cover these multiples of the band's ends.
+_COUPLED_BAND = 2.0, 16.0
+# Outputs this far apart are cheaper with shifts of their own than with shifts between them.
+_WIDE_GAP = 1000.0
 # No eigenvalue of a compact domain's Laplacian lies under about this / diameter^2, but for that of a slow mode.
 _LEAST_EIGENVALUE = 10.0
 # A shift under this many roundings of the largest eigenvalue would not show in the matrix.
@@ -25,13 +29,18 @@ _VISIBLE = 64
 
 @dataclass(frozen=True)
 class Band:
-    """The frequencies that matter: from one over the last time to one over the shortest lag."""
+    """The frequencies that matter: from one over the last time to one over the shortest lag, less wide `gaps`."""
 
     low: float
     high: float
+    gaps: tuple[tuple[float, float], ...] = ()
+
+    def parts(self) -> list[tuple[float, float]]:
+        ends = [self.low, *(end for gap in self.gaps for end in gap), self.high]
+        return list(zip(ends[::2], ends[1::2], strict=True))
 
     def covers(self, other: "Band") -> bool:
-        return self.low <= other.low and other.high <= self.high
+        return all(any(low <= a and b <= high for low, high in self.parts()) for a, b in other.parts())
 
     def samples(self) -> Array:
         """`low` itself, then complex frequencies like the line's, at most two decades apart, to above `high`."""
@@ -42,12 +51,17 @@ class Band:
 
 def band_of(system: MeshSystem, times: Array, step: float = 0.0) -> Band:
     """A lag is the time since the start, since a jump in a signal, or over which a signal changes."""
-    lags = [times[0]]
+    lags = times.copy()
     for signal in (forcing.signal for forcing in system.loads.forcings if forcing.signal):
-        since = np.subtract.outer(times, signal.jumps)
-        lags.append(since[since > SAME_TIME * times[:, None]].min(initial=np.inf))
-        lags.append(signal.pieces.widths[signal.pieces.panel_of(times * (1 - SAME_TIME))].min())
-    return Band(1 / times[-1], 1 / min(times[-1], max(step, min(lags))))
+        before, jumps = times * (1 - SAME_TIME), np.unique([0, *signal.jumps])
+        lags = np.minimum(lags, times - jumps[np.searchsorted(jumps, before) - 1])
+        lags = np.minimum(lags, signal.pieces.widths[signal.pieces.panel_of(before)])
+    # The output at t draws on the frequencies from 1 / t to 1 / lag. Here they ascend.
+    lows, highs = 1 / times[::-1], np.maximum.accumulate(1 / np.minimum(times, np.maximum(step, lags))[::-1])
+    wide = np.flatnonzero(lows[1:] > _WIDE_GAP * highs[:-1])
+    return Band(
+        float(lows[0]), float(highs[-1]), tuple(zip(highs[wide].tolist(), lows[wide + 1].tolist(), strict=True))
+    )
 
 
 def scalar_shifts(system: MeshSystem, transport: Transport, band: Band) -> list[float]:
@@ -81,9 +95,14 @@ def coupled_shifts(system: MeshSystem, band: Band) -> list[float]:
     order = max(memory.largest_order for memory in system.memories)
     fastest = zip(system.memories, _fastest_rates(system), strict=True)
     beyond_spectrum = max(memory.frequency(rate) if rate else 0.0 for memory, rate in fastest)
-    low = latest_coupled_shift(system, band)
-    high = max(low, min(_HIGHEST * band.high, beyond_spectrum))
-    return _centres(low, high, min(_COUPLED_RATIO ** min(1 / order, 10), 1e30)).tolist()
+    least, ratio = latest_coupled_shift(system, band), min(_COUPLED_RATIO ** min(1 / order, 10), 1e30)
+
+    def covering(parts: list[tuple[float, float]]) -> list[float]:
+        ends = np.clip(np.array(parts) * _COUPLED_BAND, least, max(least, _COUPLED_BAND[0] * band.low, beyond_spectrum))
+        return np.unique(np.concatenate([_centres(low, high, ratio) for low, high in ends])).tolist()
+
+    apart, together = covering(band.parts()), covering([(band.low, band.high)])
+    return apart if len(apart) <= len(together) + 1 else together
 
 
 def latest_coupled_shift(system: MeshSystem, band: Band) -> float:

@@ -43,6 +43,9 @@ class Subspace(ABC):
         s is the lowest shift, or with `exactly` the frequency of the last output, which costs a factorisation.
         """
 
+    def attend_to(self, times: Array) -> None:  # noqa: B027  (only moments serve some times better than others)
+        """From now on, grow mostly where the outputs at `times` need it."""
+
     def answer(self, residual: Residual) -> float:
         """A bound on the relative error behind a residual that has ceased to fall. It may extend the bases."""
         return residual.relative

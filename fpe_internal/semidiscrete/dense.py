@@ -17,7 +17,7 @@ _SERIES_FROM = 56
 # A series spans at most this share of its centre's distance from the branch point at 0: one panel of the line.
 _SERIES_REACH = 0.34
 _SERIES_TERMS = 50
-_SERIES_ACCURACY = 1e-15
+_SERIES_ACCURACY = 1e-14
 
 
 @dataclass(frozen=True, eq=False)

@@ -103,7 +103,7 @@ class _Search:
 
             def watch(curve: SurvivalCurve, lowest: Array = lowest) -> Watched:
                 value = curve.transform(lowest)
-                return Watched("mean", value, abs(value), 1e-13 * abs(value))
+                return Watched("mean", 1 / lowest, value, abs(value), 1e-13 * abs(value))
 
             converged_at, error = lowest[0], float(self._converge(Band(lowest[0], lowest[0]), watch)[0])
         return math.nan, math.inf
@@ -113,7 +113,7 @@ class _Search:
 
         def watch(curve: SurvivalCurve) -> Watched:
             survival, slope, noise = curve.at(times)
-            return Watched("survival", survival, np.where(flat, abs(survival), abs(slope)), noise, abs(survival))
+            return Watched("survival", times, survival, np.where(flat, abs(survival), abs(slope)), noise, abs(survival))
 
         return self._converge(Band(1 / times.max(), 1 / times.min()), watch)
 

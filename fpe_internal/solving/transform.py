@@ -33,14 +33,16 @@ class Watcher:
         self._latest = [*self._latest[-1:], (model, trajectory)]
         view = self._request.models.view(model)
         sizes = Norms([""] * system.state_count).total(view, trajectory)
-        watched = [Watched("density", trajectory.density, sizes, model.norm_scale * trajectory.errors)]
+        watched = [
+            Watched("density", trajectory.times, trajectory.density, sizes, model.norm_scale * trajectory.errors)
+        ]
         if isinstance(model, ReducedModel) and view.fluxes and not system.closed:
             fluxes = view.fluxes.reader(model)(trajectory)
             # sqrt(volume) x norm bounds the mass, whatever the signs of the data.
             scales = abs(fluxes).sum(axis=1) + math.sqrt(system.space.volume) * sizes / trajectory.times
             relative_noise = ratio(trajectory.errors, lengths(trajectory.density, (1, 2))).clip(max=1)
             noise = relative_noise * (scales + view.fluxes.largest_terms(model, trajectory))
-            watched.append(Watched("flux", fluxes, scales, noise))
+            watched.append(Watched("flux", trajectory.times, fluxes, scales, noise))
         return watched
 
     def trajectory_of(self, model: Model) -> Trajectory | None:
