@@ -3,8 +3,22 @@
 python -m benchmarks.hard FIRST LAST [--set key=value]
 """
 
+import dataclasses
+from argparse import Namespace
+from collections.abc import Iterator
+
 from benchmarks.hard.generator import problem_for
-from benchmarks.hard.judging import Record, figures, judge
+from benchmarks.hard.judging import Record, judge, summary
 from benchmarks.hard.oracle import Answer, answer_for
+from benchmarks.hard.refined import judge_refined
+from benchmarks.harness import Figure
 
 __all__ = ["Answer", "Record", "answer_for", "figures", "judge", "problem_for"]
+
+
+def figures(options: Namespace) -> Iterator[Figure]:
+    yield from summary([judge(seed) for seed in range(5 if options.quick else 1000)])
+    # Reducing is forced here, so nothing falls back on the direct road, and more warnings are in order.
+    first, *others = summary([judge_refined(seed) for seed in range(5 if options.quick else 300)])
+    yield dataclasses.replace(first, name="Reduced on finer meshes, over the tolerance with no warning")
+    yield from (dataclasses.replace(own, at_most=None) if "warn" in own.name else own for own in others)

@@ -4,7 +4,6 @@ import math
 import signal
 import time
 import warnings
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -83,7 +82,7 @@ def judge_problem(
     solver = fpe.Solver(**{"tolerance": tolerance, **solver_options})
     start = time.perf_counter()
     try:
-        with warnings.catch_warnings(action="ignore", category=fpe.AccuracyWarning), _deadline(seconds_allowed):
+        with warnings.catch_warnings(action="ignore", category=fpe.AccuracyWarning), deadline(seconds_allowed):
             solution = fpe.solve(problem, times, solver)
             seconds = time.perf_counter() - start
             densities = [_nodal(solution, hard, t) for t in times]
@@ -124,10 +123,6 @@ def summary(records: Sequence[Record]) -> list[Figure]:
         Figure("  median seconds", float(np.median([record.seconds for record in records]))),
         Figure("  most seconds", slowest.seconds, f"seed {slowest.seed}"),
     ]
-
-
-def figures(options: Namespace) -> list[Figure]:
-    return summary([judge(seed) for seed in range(5 if options.quick else 1000)])
 
 
 def _nodal(solution: fpe.Solution, hard: HardProblem, t: float) -> np.ndarray:
@@ -180,7 +175,7 @@ def _beyond(errors: Any, oracle_errors: Any) -> float:
 
 
 @contextmanager
-def _deadline(seconds: float) -> Iterator[None]:
+def deadline(seconds: float) -> Iterator[None]:
     """In the process's own CPU time, so that a busy machine changes no verdict."""
 
     def expire(*_: object) -> None:

@@ -15,6 +15,9 @@ class Cache:
         self._entries: dict[Hashable, tuple[Any, float]] = {}
         self._problem = 0
 
+    def __len__(self) -> int:
+        return len(self._entries)
+
     def get[T](self, key: Hashable, make: Callable[[], T], *, lifetime: float = LIFETIME) -> T:
         """The entry lives for `lifetime` problems after its last use."""
         value = self._entries[key][0] if key in self._entries else make()

@@ -26,6 +26,7 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 # With more shapes than this, a cycle answers only the residuals that are within _STRONG of the largest.
 _FEW_SHAPES, _STRONG = 4, 0.01
 _DRIFT_SOLVES_PER_DIGIT = 6
+_LATE_CHECKS = 3
 # A residual under this share of its terms is rounding.
 _ROUNDING = 1e-14
 
@@ -38,7 +39,7 @@ class KrylovSubspace(Subspace):
         assert system.shared_transport is not None
         self._basis, self._transport = basis, system.shared_transport
         self._shifts = scalar_shifts(system, self._transport, band) if self._transport.terms else []
-        self._shapes = self._independent_shapes()
+        self._shapes, self._late_checks = self._independent_shapes(), 0
         # The Krylov space, as orthonormal coefficients on the basis. The constant is no part of it: a sequence that
         # was made orthogonal to that too would cease to be a Krylov sequence of the loads.
         self._foreign = basis.size > basis.with_constant
@@ -71,6 +72,13 @@ class KrylovSubspace(Subspace):
                     loads = self._space.mass(newest @ self._basis.rows)
             if len(self._krylov) == before:
                 return
+
+    def attend_to(self, times: Array) -> None:
+        """Late outputs that are still lacking after some checks point to modes under the lowest shift."""
+        self._late_checks += bool((times * self.band.low > 0.1).any())
+        if self._late_checks == _LATE_CHECKS and self._shifts:
+            lower = scalar_shifts(self.system, self._transport, self.band, slow_modes=True)
+            self._shifts = [*(shift for shift in lower if shift < self._shifts[0] / 10), *self._shifts]
 
     def slow_part(self, residual: Array, exactly: bool) -> tuple[Array, Array]:
         # All states' residuals at once, in shares that do not cancel where the states' data do.

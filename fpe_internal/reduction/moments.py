@@ -35,6 +35,19 @@ _BREAKDOWN = 1e-13
 _DEEPEST = 150
 
 
+def expected_size(system: MeshSystem, band: Band, tolerance: float) -> int:
+    """About how many unknowns the reduced model will have."""
+    loaded = np.concatenate([forcing.vectors.any(axis=(1, 2)) for forcing in system.loads.forcings])
+    loads = int(np.any(system.space.comm.allgather(loaded), axis=0).sum())
+    solves = loads * len(coupled_shifts(system, band)) * _cycles_for(-math.log10(tolerance), loads)
+    return system.state_count * min(system.space.global_size, solves)
+
+
+def _cycles_for(digits: float, loads: int) -> int:
+    """A cycle gains about half a digit, and more with several loads, as each one's vectors serve the others too."""
+    return math.ceil(2 * digits / max(1, loads) ** 0.25)
+
+
 @dataclass(eq=False)
 class _Expansion:
     """The Arnoldi process at one shift. A stack is a list of mesh vectors, held as coefficients [level, state, row].
@@ -64,7 +77,7 @@ class MomentSubspace(Subspace):
         self._cycles = 0
 
     def first_cycles(self, digits: float) -> int:
-        return math.ceil(2 * digits)
+        return _cycles_for(digits, len(self._loads))
 
     def grow(self, cycles: int, size: float, tolerance: float, error: float) -> None:
         last = self._cycles + cycles

@@ -121,7 +121,10 @@ def reduce(
         if shortfall <= 1 or slowed or exhausted or _too_large(new.model):
             errors, shortfall = compared(new, old, new.residual.rounding)
         history.append((old.size, shortfall))
-        if shortfall <= 1 and not comm.bcast(contracts(new.residual, old.residual)):
+        # Where rounding alone misses the tolerance, the residual is noise, and more vectors would not help.
+        if shortfall <= 1 and not comm.bcast(
+            new.residual.rounding > tolerance or contracts(new.residual, old.residual)
+        ):
             q = contraction(new.residual, old.residual)
             errors, shortfall = compared(new, old, new.residual.rounding, q=q, bound=subspace.answer(new.residual))
             history[-1] = old.size, max(history[-1][1], min(shortfall, 2.0))

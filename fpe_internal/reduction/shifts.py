@@ -23,6 +23,8 @@ _COUPLED_BAND = 2.0, 16.0
 _WIDE_GAP = 1000.0
 # No eigenvalue of a compact domain's Laplacian lies under about this / diameter^2, but for that of a slow mode.
 _LEAST_EIGENVALUE = 10.0
+# The shapes of cells alone can feign a smaller contrast than this.
+_NOTABLE_CONTRAST = 0.01
 # A shift under this many roundings of the largest eigenvalue would not show in the matrix.
 _VISIBLE = 64
 
@@ -64,12 +66,16 @@ def band_of(system: MeshSystem, times: Array, step: float = 0.0) -> Band:
     )
 
 
-def scalar_shifts(system: MeshSystem, transport: Transport, band: Band) -> list[float]:
-    """Ascending shifts of the shared operator: they cover phi(z) / K, as switching modifies it, within its spectrum."""
+def scalar_shifts(system: MeshSystem, transport: Transport, band: Band, slow_modes: bool = False) -> list[float]:
+    """Ascending shifts of the shared operator: they cover phi(z) / K, as switching modifies it, within its spectrum.
+
+    The spectrum's lower end is guessed from the least diffusivity, unless `slow_modes` have shown up below that.
+    """
     diameter = system.space.diameter
     wanted = np.concatenate([effective_shifts(system, z) for z in (3 * band.low, _HIGHEST * band.high)])
     least = max(_LEAST_EIGENVALUE / diameter**2, _HIGHEST * transport.speed / diameter)
     most = max(least, largest_eigenvalue(system, transport))
+    least = max(0.0 if slow_modes else least * _contrast(system, transport), _VISIBLE * EPSILON * most)
     low, high = np.clip([wanted.min(), wanted.max()], least, most)
     centres = _centres(low, high, _SCALAR_RATIO)
     # On a fixed ladder, neighbouring problems of a sweep ask for the same factorisations.
@@ -116,6 +122,16 @@ def largest_eigenvalue(system: MeshSystem, transport: Transport) -> float:
     """Of B^-1 A without its scale, roughly."""
     diagonal = abs(transport.diagonal(system.space.size))
     return system.space.comm.allreduce((diagonal / system.space.mass.diagonal).max(initial=0), MPI.MAX)
+
+
+def _contrast(system: MeshSystem, transport: Transport) -> float:
+    """The least positive diffusivity over the mean, as A's diagonal shows it: A_jj / B_jj is about K / h^2."""
+    space = system.space
+    mass = space.mass.diagonal
+    local = abs(transport.terms[0][0].diagonal) * mass ** (2 / space.mesh.topology.dim - 1)
+    least = space.comm.allreduce(local[local > 0].min(initial=np.inf), MPI.MIN)
+    contrast = least * space.global_size / (space.comm.allreduce(local.sum()) or np.inf)
+    return contrast if 0 < contrast < _NOTABLE_CONTRAST else 1.0
 
 
 def _fastest_rates(system: MeshSystem) -> Array:

@@ -43,7 +43,8 @@ class Subspace(ABC):
         s is the lowest shift, or with `exactly` the frequency of the last output, which costs a factorisation.
         """
 
-    def attend_to(self, times: Array) -> None:  # noqa: B027  (only moments serve some times better than others)
+    @abstractmethod
+    def attend_to(self, times: Array) -> None:
         """From now on, grow mostly where the outputs at `times` need it."""
 
     def answer(self, residual: Residual) -> float:

@@ -24,6 +24,8 @@ from fpe_internal.semidiscrete.small import SmallSystem
 _BATCH_ENTRIES = 60_000
 # An iteration is needed for each mode that is slower than rounding. More than a few are rare.
 _MOST_ITERATIONS = 12
+# A residual under this that an iteration does not halve is rounding.
+_RESIDUAL_NOISE = 1e-11
 
 
 class _Factors(NamedTuple):
@@ -87,9 +89,11 @@ class BandedSystem(SmallSystem):
         """Generalised conjugate residuals on P^-1 T U = P^-1 right, where P^-1 applies the rounded factors."""
         size, solution = lengths(first, (0, 1)), first
         residual = self._preconditioned(factors, right - self._applied(phi, first))
+        errors = np.full(size.shape, np.inf)
         directions: list[tuple[Array, Array]] = []
         for _ in range(_MOST_ITERATIONS):
-            pending = (errors := ratio(lengths(residual, (0, 1)), size)) > self.accuracy
+            before, errors = errors, ratio(lengths(residual, (0, 1)), size)
+            pending = (errors > self.accuracy) & ((errors > _RESIDUAL_NOISE) | (errors < before / 2))
             if not pending.any():
                 return solution + residual, errors
             direction, image = residual, self._preconditioned(factors, self._applied(phi, residual))

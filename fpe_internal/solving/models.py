@@ -17,6 +17,7 @@ from fpe_internal.observables.functionals import View
 from fpe_internal.progress import Progress
 from fpe_internal.reduction.estimate import Errors, Watched
 from fpe_internal.reduction.model import ReducedModel
+from fpe_internal.reduction.moments import expected_size
 from fpe_internal.reduction.reducer import Reducer, reduce
 from fpe_internal.reduction.shifts import Band, scalar_shifts
 from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace
@@ -24,8 +25,8 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace
 type Model = ReducedModel | GatheredModel
 type Probe = Callable[[Model], Sequence[Watched]]
 
-# In the units of Gathered.work, of which a run does 1e6 in about a second. benchmarks/everyday measures the first.
-# Up to _CHEAP the direct road beats a reduction. Up to _AFFORDABLE it is taken where a reduction has failed.
+# In the units of Gathered.work, of which a run does 1e6 in about a second.
+# Up to _CHEAP the direct road beats any reduction. Up to _AFFORDABLE it is taken where a reduction has failed.
 _CHEAP, _AFFORDABLE = 3e4, 3e7
 # The samples of a line must fit in memory.
 _MOST_GATHERED = 20_000
@@ -59,11 +60,12 @@ class SmallModels:
         self._effort = (1 + (len(system.loads.vectors) - 1) / _LOADS_PER_DOUBLING) * (
             1 + outputs / _OUTPUTS_PER_DOUBLING
         )
-        self._direct = self._costs_at_most(_CHEAP)
+        self._direct = False
         self._subspace: Subspace | None = None
 
     def converged(self, band: Band, probe: Probe, tolerance: float) -> Converged:
         """A model that is good within `band`, by the cheaper road or by the one that succeeds."""
+        self._direct = self._direct or (self._subspace is None and self._costs_at_most(self._reduction_work(band)))
         if not self._direct:
             reduced = self.reduced(band, probe, tolerance)
             if not (self._system.space.comm.bcast(reduced.failed(tolerance)) and self._costs_at_most(_AFFORDABLE)):
@@ -115,6 +117,14 @@ class SmallModels:
             transport, shift = Transport(((diffusion, 1.0),), walls), space.diameter**-2
         solver = self._solvers.kept_scalar(transport, shift, EXPECTED_SOLVES)
         return values - solver(transport(values) + shift * space.mass(values), 1e-8)
+
+    def _reduction_work(self, band: Band) -> float:
+        """In the units of Gathered.work. Two or three checks factor a dense model, and solve for each load."""
+        system = self._system
+        if system.shared_transport is not None or system.unknowns > _MOST_GATHERED:
+            return _CHEAP
+        size = expected_size(system, band, self._tolerance)
+        return min(_AFFORDABLE, _CHEAP + size**2 * (size / 10 + 3 * len(system.loads.vectors)))
 
     def _costs_at_most(self, work: float) -> bool:
         system = self._system

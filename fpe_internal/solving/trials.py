@@ -67,7 +67,7 @@ class Trials:
 
 def _structure(system: MeshSystem) -> Hashable:
     """What bases depend on in kind, not just in degree: the Dirichlet walls, and which states move and are loaded."""
-    loaded = np.any([forcing.vectors.any(axis=(0, 2)) for forcing in system.loads.forcings], axis=0)
+    loaded = np.concatenate([forcing.vectors.any(axis=(0, 2)) for forcing in system.loads.forcings])
     walls = tuple((transport.dirichlet, bool(transport.terms)) for transport in system.transports)
     everywhere = tuple(np.any(system.space.comm.allgather(loaded), axis=0))
     return walls, system.shared_transport is None, everywhere, (system.exchange.typical != 0).tobytes()

@@ -8,6 +8,8 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.case import Case, communicator
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.operations import names_in
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
 from fpe_internal.solving.recorder import Recorder
@@ -15,6 +17,7 @@ from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import Measurements
 
+# Bounds further apart than this ratio are searched on a logarithmic scale.
 _LOGARITHMIC = 20.0
 
 
@@ -60,6 +63,10 @@ class Objective:
 
     def values(self, point: Array) -> dict[str, float]:
         return {name: scale.value(position) for (name, scale), position in zip(self.scales.items(), point, strict=True)}
+
+    def moves_a_wall(self, name: str) -> bool:
+        wheres = (condition.where for condition in self.case.boundary.values())
+        return any(isinstance(where, Formula) and name in names_in(where.tree, "parameter") for where in wheres)
 
     def __call__(self, point: Array) -> Array:
         """Where the model cannot be solved the residuals are NaN, and the optimiser steps back."""

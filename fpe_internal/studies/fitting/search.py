@@ -19,7 +19,9 @@ from fpe_internal.studies.fitting.curves import measured_curves
 from fpe_internal.studies.fitting.objective import Objective
 from fpe_internal.studies.fitting.result import Comparison, FitResult
 
-_STEP, _WIDE_STEP = 1e-4, 1e-3
+# Steps of the differences, as shares of a parameter's range: in the search, for the errors, and across facets.
+_STEP, _WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
+# Minima that are nearer than this share of every range are one.
 _SAME_MINIMUM = 0.03
 _MOST_ROUNDS = 6
 
@@ -153,14 +155,22 @@ def _descend(objective: Objective, start: Array, tolerance: float, known: list[M
 
 def _jacobian(objective: Objective, point: Array, step: float, residuals: Array, central: bool = False) -> Array:
     """By differences that stay within the bounds, and on the side where the model can be solved."""
-    columns = []
-    for axis in np.eye(len(point)):
+
+    def difference(axis: Array, step: float, central: bool) -> Array:
         slopes: list[Array] = []
         for signed in (step, -step):
             if 0 <= point @ axis + signed <= 1 and (central or not slopes):
                 slope = (objective(point + signed * axis) - residuals) / signed
-                slopes += [slope] if np.isfinite(slope).all() else []
-        columns.append(np.mean(slopes, axis=0) if slopes else 0 * residuals)
+                if np.isfinite(slope).all():
+                    slopes.append(slope)
+        return np.mean(slopes, axis=0) if slopes else 0 * residuals
+
+    columns = []
+    for axis, name in zip(np.eye(len(point)), objective.scales, strict=True):
+        if objective.moves_a_wall(name):  # facet by facet, so that a small step sees nothing or a cliff
+            columns.append(difference(axis, _FACET_STEP, central=True))
+        else:
+            columns.append(difference(axis, step, central))
     return np.column_stack(columns)
 
 
@@ -187,6 +197,8 @@ def _search_cautions(objective: Objective, best: Minimum, others: list[Minimum],
     cautions = [] if best.converged else ["the optimiser ran out of iterations; start nearer, or vary fewer parameters"]
     if abs(result.rss - best.rss) > 0.01 * result.rss + statistics.solver_noise(objective):
         cautions.append(f"a fresh solve gives rss = {result.rss:.4g}, not {best.rss:.4g}; lower solver.tolerance")
+    for name in filter(objective.moves_a_wall, objective.scales):
+        cautions.append(f"{name} moves a wall facet by facet, so the mesh and not its standard error limits it")
     rivals = [other for other in others if statistics.aic(objective, other.rss) < result.aic + 4]
     if rival := next((other for other in rivals if abs(other.point - best.point).max() > 5 * _SAME_MINIMUM), None):
         values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(rival.point).items())

@@ -1,0 +1,120 @@
+"""Slow modes, rounding and fluxes: an answer is right, or it comes with a warning."""
+
+import warnings
+from pathlib import Path
+
+import mpmath
+import numpy as np
+import pytest
+from support import distance, grid
+
+import fpe_internal as fpe
+from benchmarks.hard import judge
+from benchmarks.hard.refined import judge_refined
+
+CASES = Path(__file__).with_name("cases")
+# The last mass of each case's finite element system, from the oracle in benchmarks/hard.
+MASSES = {"slow_layer": 0.0638506, "half_immobile": 0.473129, "against_drift": 0.585142, "rounding": 0.99998}
+
+
+def solved(name, changes=None, **solver):
+    case = fpe.read_case(CASES / f"{name}.toml", {**(changes or {}), **{f"solver.{k}": v for k, v in solver.items()}})
+    with warnings.catch_warnings(action="ignore"):
+        return case.solve()
+
+
+def missed(solution):
+    return any(warning.is_a(fpe.ToleranceWarning) for warning in solution.warnings)
+
+
+@pytest.mark.parametrize("name", MASSES)
+def test_late_masses(name):
+    solution = solved(name)
+    assert solution.observables["mass"][-1] == pytest.approx(MASSES[name], rel=2e-6)
+    assert not missed(solution)
+
+
+@pytest.mark.parametrize("name", ["slow_layer", "against_drift"])
+@pytest.mark.parametrize("solver", [{}, {"method": "cq"}, {"petsc": {"pc_type": "gamg"}}])
+def test_a_reduction_finds_slow_modes(name, solver):
+    solution = solved(name, reduction="krylov", **solver)
+    assert solution.observables["mass"][-1] == pytest.approx(MASSES[name], rel=2e-6)
+    assert not missed(solution)
+
+
+def test_a_slow_mode_behind_a_bottleneck_in_a_coupled_system():
+    """Nothing in the data or near the start hints at the chamber that keeps a thousandth of the mass."""
+    states = [
+        fpe.State("a", 1, "where(abs(x - 0.85) < 0.05, 1e-7, 1)", initial="1e-3 + (x < 0.3)"),
+        fpe.State("b", 1, "where(abs(x - 0.85) < 0.05, 1e-8, 0.2)"),
+    ]
+    problem = fpe.Problem(grid(100), states, fpe.Switching({"a -> b": 1, "b -> a": 2}), {"xmax": "reflecting"})
+    reduced, direct = (fpe.solve(problem, [1e4], fpe.Solver(reduction=kind)) for kind in ("krylov", "auto"))
+    assert (reduced.statistics["reduction"], direct.statistics["reduction"]) == ("krylov", "none")
+    assert direct.observables["mass"] > 1e-4
+    assert distance(reduced, direct) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["rounding", "half_immobile"])
+@pytest.mark.parametrize("solver", [{"reduction": "krylov"}, {"reduction": "none", "steps": 3}])
+def test_rounding_at_late_times_is_right_or_warned_of(name, solver):
+    solution = solved(name, **solver)
+    assert missed(solution) or solution.observables["mass"][-1] == pytest.approx(MASSES[name], rel=2e-6)
+
+
+def test_the_estimate_covers_the_error_of_a_drifting_release():
+    reduced = solved("low_estimate", reduction="krylov")
+    exact = solved("low_estimate", tolerance=1e-10)
+    assert max(distance(reduced, exact, t) for t in exact.times) <= reduced.error_estimate <= 1e-5
+
+
+@pytest.mark.parametrize(("name", "tolerance"), [("fast_exchange", 1e-4), ("fast_exchange_slow", 2e-6)])
+def test_fluxes_under_fast_exchange(name, tolerance):
+    """Trapping retards diffusion 101 times. The flux is D g / L (1 + 2 sum (-1)^k exp(-k^2 pi^2 t / tau))."""
+    solution, k = solved(name), np.arange(1, 30)
+    exact = [1e14 * (1 + 2 * ((-1) ** k * np.exp(-((k * np.pi) ** 2) * t)).sum()) for t in (0.05, 0.1, 0.3, 2)]
+    assert solution.observables["flux.xmax"] == pytest.approx(exact, rel=tolerance)
+    assert not missed(solution)
+
+
+def test_three_operators_need_few_solves():
+    solution = solved("three_operators", {"mesh.cells": 12}, reduction="krylov")
+    assert solution.statistics["solves"] < 120
+    assert not missed(solution)
+
+
+def escape_against_a_drift(speed, cells=40):
+    """The mean of the P1 system in 80 digits. A share 1 - 1/v is trapped, and escapes exponentially."""
+    with mpmath.workdps(80):
+        width, value, mean = mpmath.mpf(1) / cells, 0, 0
+        for k in range(1, cells + 1):  # the flux through cell k carries all the mass beyond its left node's hat
+            before, value = value, (1 - (k - 0.5) * width + (cells + speed / 2) * value) / (cells - speed / 2)
+            mean += width * (value + before) / 2
+    return float(mean), float(mean) / (1 - 1 / speed) * np.log(2 * (1 - 1 / speed))
+
+
+@pytest.mark.parametrize("reduction", ["auto", "krylov"])
+@pytest.mark.parametrize("speed", [20, 35])
+def test_escape_times_over_thirteen_decades(speed, reduction):
+    state, observe = fpe.State("a", 1, drift=[speed], initial=1), fpe.Observe(quantiles=[0.5])
+    problem = fpe.Problem(grid(40), [state], boundary={"xmax": "reflecting"}, observe=observe)
+    with warnings.catch_warnings(action="ignore"):
+        solution = fpe.solve(problem, [0.01], fpe.Solver(reduction=reduction))
+    mean, median = escape_against_a_drift(speed)
+    if reduction == "auto" or not missed(solution):
+        assert not missed(solution)
+        assert solution.first_passage.mean == pytest.approx(mean, rel=1e-6)
+        assert solution.first_passage.quantiles[0.5] == pytest.approx(median, rel=3e-3)  # the formula's own accuracy
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_hard_problems_against_the_oracle(seed):
+    record = judge(seed)
+    assert not record.failures, record
+    assert not record.warned, record.warnings
+
+
+@pytest.mark.parametrize("seed", range(40, 56))
+def test_hard_problems_reduced_on_finer_meshes(seed):
+    record = judge_refined(seed)
+    assert not record.failures, record
