@@ -111,6 +111,6 @@ def estimated_errors(
     truncation = visible * _BEST_CONTRACTION / (1 - _BEST_CONTRACTION)
     if q > _BEST_CONTRACTION:
         extrapolated = change * q / (1 - q) if q < 1 else np.inf
-        truncation = np.maximum(truncation, np.minimum(extrapolated, bound * new.sizes))
+        truncation = np.maximum(truncation, np.minimum(extrapolated, new.share(bound)))
     truncation = np.nan_to_num(truncation, nan=np.inf, posinf=np.inf)
     return Errors(new.name, new.sizes, truncation, new.share(rounding), new.noise + change - visible)

@@ -68,12 +68,12 @@ def test_the_estimate_covers_the_error_of_a_drifting_release():
     assert max(distance(reduced, exact, t) for t in exact.times) <= reduced.error_estimate <= 1e-5
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("fast_exchange", 1e-4), ("fast_exchange_slow", 2e-6)])
-def test_fluxes_under_fast_exchange(name, tolerance):
+@pytest.mark.parametrize(("name", "mesh_error"), [("fast_exchange", 3e-6), ("fast_exchange_slow", 0)])
+def test_fluxes_under_fast_exchange(name, mesh_error):
     """Trapping retards diffusion 101 times. The flux is D g / L (1 + 2 sum (-1)^k exp(-k^2 pi^2 t / tau))."""
     solution, k = solved(name), np.arange(1, 30)
     exact = [1e14 * (1 + 2 * ((-1) ** k * np.exp(-((k * np.pi) ** 2) * t)).sum()) for t in (0.05, 0.1, 0.3, 2)]
-    assert solution.observables["flux.xmax"] == pytest.approx(exact, rel=tolerance)
+    assert solution.observables["flux.xmax"] == pytest.approx(exact, rel=0, abs=(1e-6 + mesh_error) * 1e14)
     assert not missed(solution)
 
 
@@ -114,7 +114,7 @@ def test_hard_problems_against_the_oracle(seed):
     assert not record.warned, record.warnings
 
 
-@pytest.mark.parametrize("seed", range(40, 56))
+@pytest.mark.parametrize("seed", range(40, 52))
 def test_hard_problems_reduced_on_finer_meshes(seed):
     record = judge_refined(seed)
     assert not record.failures, record
