@@ -116,6 +116,7 @@ def _exchange(space: Space, problem: Problem) -> tuple[Exchange, bool]:
     shape = (len(problem.states),) * 2
     uniform, typical, negative = np.zeros(shape), np.zeros(shape), False
     local: dict[Operator, Array] = {}
+    by_cell = {}
     for origin, target, data in problem.transitions:
         with located(f"switching: the rate '{problem.names[origin]} -> {problem.names[target]}'"):
             rate = Coefficient(space, data)
@@ -123,7 +124,8 @@ def _exchange(space: Space, problem: Problem) -> tuple[Exchange, bool]:
             if problem.switching.rates:
                 rate.require_nonnegative()
             own = uniform if rate.uniform else local.setdefault(rate.switching(), np.zeros(shape))
+        by_cell[origin, target] = rate.cellwise
         for generator, value in ((own, rate.factor), (typical, rate.typical)):
             generator[target, origin] += value
             generator[origin, origin] -= value
-    return Exchange(uniform, local, typical), negative
+    return Exchange(uniform, local, typical, by_cell), negative

@@ -18,8 +18,9 @@ from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem import forms
 from fpe_internal.fem.compilation import interpolate
-from fpe_internal.fem.loads import facet_measure, require_finite, require_finite_on_all_ranks
+from fpe_internal.fem.loads import facet_measure, require_finite_on_all_ranks
 from fpe_internal.fem.operators import Operator
+from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Data, Field, Symbolic, as_field

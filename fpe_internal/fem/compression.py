@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from fpe_internal.arrays import Array, ratio
-from fpe_internal.fem.loads import require_finite
+from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.parallel import allreduce, on_root, shared_errors
 

@@ -19,8 +19,9 @@ from fpe_internal.fem.linear_solvers import scalar_solver
 from fpe_internal.fem.loads import Load
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
+from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.system import Lift, Loads, SampledLoad, Transport
+from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero
 from fpe_internal.model.formulas.formula import Formula
@@ -32,8 +33,6 @@ from fpe_internal.semidiscrete.signals import Signal, sign_changes
 from fpe_internal.semidiscrete.system import Forcing
 
 _ORIGIN = np.zeros((3, 1))
-# By dimension. Subdivision isolates a jump on a line entirely, but leaves a layer of rough pieces along a surface.
-_UNRESOLVED = {1: 1e-3, 2: 0.5, 3: 0.5}
 # Switching that is this much stronger than transport would drown its digits in one load, and gets a load of its own.
 _DROWNING = 1e3
 
@@ -78,6 +77,8 @@ def assemble_loads(
     builder.add_initial(states, transports)
     for index, state in enumerate(states):
         builder.add_supply(f"states.{state.name}.source", index, state.source, None)
+        if not state.mobile:
+            builder.add_deposits(index, state)
     for key, wall in walls.items():
         for index, law in ((index, own[key]) for index, own in enumerate(laws) if key in own):
             builder.add_supply(f"boundary.{key}.inflow", index, law.influx, wall)
@@ -120,7 +121,7 @@ def _on_dirichlet_wall(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) ->
             x = points()
             with shared_errors(space.comm):
                 values[wall.dofs] = field(x, t)
-                loads.require_finite(values[wall.dofs], x, space.mesh.geometry.dim)
+                require_finite(values[wall.dofs], x, space.mesh.geometry.dim)
         meeting = np.sum([other.dofs for other in dirichlet], axis=0)  # where walls meet, their values' mean
         return Load(values / meeting.clip(1))
 
@@ -132,11 +133,15 @@ def _vector(space: Space, support: _Support, shape: Field, name: str) -> tuple[A
         load = space.kept(("load", support.key), shape, lambda: support.loads(shape, np.zeros(1))[0])
     if support.integrates and not anywhere(space.comm, load.vector.any()):
         text = f"{name} has a term that is 0 wherever it was sampled: outside the mesh, or too small for it"
-    elif load.unresolved > _UNRESOLVED[space.mesh.topology.dim]:
-        text = f"{name} is singular or too fine for the mesh, so its integral is inexact; refine the mesh"
-    else:
-        return load.vector, []
-    return load.vector, [Caution(text, MeshWarning)]
+        return load.vector, [Caution(text, MeshWarning)]
+    return load.vector, _unresolved(name, [load])
+
+
+def _unresolved(name: str, found: Sequence[Load]) -> list[Caution]:
+    if position := next((load.unresolved_near for load in found if load.unresolved_near), None):
+        text = f"{name} is singular or too fine for the mesh near {position}, so its integral is inexact"
+        return [Caution(f"{text}; refine the mesh", MeshWarning)]
+    return []
 
 
 class _Builder:
@@ -149,11 +154,14 @@ class _Builder:
         self._inflows: list[tuple[Wall, slice]] = []
         self._sampled: list[SampledLoad] = []
         self._jumps: list[list[float]] = []
+        self._deposits: list[Deposit] = []
         self._error = 0.0
         self.cautions: list[Caution] = []
 
     def loads(self) -> Loads:
-        return Loads(*map(tuple, (self._forcings, self._lifts, self._inflows, self._sampled, self._jumps)), self._error)  # type: ignore[arg-type,call-arg]
+        return Loads(
+            self._forcings, self._lifts, self._inflows, self._sampled, self._jumps, self._error, self._deposits
+        )
 
     def add_initial(self, states: Sequence[State], transports: Sequence[Transport]) -> None:
         vectors = [self._initial(state, transport) for state, transport in zip(states, transports, strict=True)]
@@ -174,6 +182,18 @@ class _Builder:
                     return support.loads(as_field(data), np.array([t]))[0].vector
 
             self._sampled.append(SampledLoad(state, vector_at, wall))
+
+    def add_deposits(self, index: int, state: State) -> None:
+        """The terms of an immobile state's data, as far as they are shapes that are projected in L2."""
+        data = [(state.source, False)]
+        if not isinstance(state.initial, PointMass) and state.projection != "ritz":
+            data.append((state.initial, True))
+        for own, initial in data:
+            for factor, shape in as_field(own).separated() or []:
+                if not isinstance(shape, Symbolic) and shape.constant is None and factor.constant != 0:
+                    name = f"states.{state.name}.source"
+                    signal = self._signal(name, factor) if factor.constant is None else None
+                    self._deposits.append(Deposit(index, shape, factor.constant or 1.0, signal, initial))
 
     def add_density(
         self,

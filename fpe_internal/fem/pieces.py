@@ -1,8 +1,8 @@
 """Cells and facets, cut into smaller copies of themselves for quadrature."""
 
+import functools
 import itertools
 from dataclasses import dataclass
-from functools import cache
 
 import basix
 import numpy as np
@@ -18,24 +18,32 @@ _SIMPLEX_CHILDREN = {
     CellType.tetrahedron: "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
     "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
 }
+# Boxes are shrunk by this share of their width, which leaves out a jump that lies on a face.
+OFF_FACES = 1e-9
+# Pieces whose quadrature points fit the processor's cache.
+_BATCH = 4000
+# Xiao and Gimbutas's rules for tetrahedra end at this degree.
+_HIGHEST_TABULATED_RULE = 15
 
 
 @dataclass(frozen=True)
 class Pieces:
     """The point p of a piece lies at origin + p @ axes in its cell's reference coordinates.
 
-    Whole cells share one origin and one set of axes.
+    Whole cells share one origin and one set of axes. `owners` numbers the cells or facets that were cut up.
     """
 
     shape: CellType
     cells: Array
     origins: Array
     axes: Array
+    owners: Array
 
     @classmethod
     def of_cells(cls, space: Space, cells: Array) -> "Pieces":
         dimension = space.mesh.topology.dim
-        return cls(space.mesh.basix_cell(), cells, np.zeros((1, dimension)), np.eye(dimension)[None])
+        origin, axes = np.zeros((1, dimension)), np.eye(dimension)[None]
+        return cls(space.mesh.basix_cell(), cells, origin, axes, np.arange(len(cells)))
 
     @classmethod
     def of_facets(cls, space: Space, facets: Array) -> "Pieces":
@@ -43,27 +51,50 @@ class Pieces:
         cell, dimension = space.mesh.basix_cell(), space.mesh.topology.dim
         corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension - 1])][facets[:, 1]]
         shape = basix.cell.subentity_types(cell)[dimension - 1][0]
-        return cls(shape, facets[:, 0], corners[:, 0], corners[:, 1:dimension] - corners[:, :1])
+        return cls(shape, facets[:, 0], corners[:, 0], corners[:, 1:dimension] - corners[:, :1], np.arange(len(facets)))
 
     def __len__(self) -> int:
         return len(self.cells)
 
     def __getitem__(self, chosen: Array | slice) -> "Pieces":
         maps = slice(None) if len(self.origins) == 1 else chosen
-        return Pieces(self.shape, self.cells[chosen], self.origins[maps], self.axes[maps])
+        return Pieces(self.shape, self.cells[chosen], self.origins[maps], self.axes[maps], self.owners[chosen])
 
     @property
     def dimension(self) -> int:
         return self.axes.shape[1]
 
+    @property
+    def corners(self) -> Array:
+        """[piece, corner, reference coordinate]"""
+        corners = self.origins[:, None] + basix.geometry(self.shape) @ self.axes
+        return np.broadcast_to(corners, (len(self), *corners.shape[1:]))
+
+    @property
+    def reference_measure(self) -> Array:
+        """The ratio of measures in the cell's reference coordinates, as [piece or 1, 1]."""
+        padded = np.pad(self.axes, ((0, 0), (0, 0), (0, 3 - self.axes.shape[2])))
+        return _measure(list(padded.transpose(1, 2, 0)[..., None]))
+
     def split(self) -> "Pieces":
-        origins, axes = children(self.shape)
+        return self._parts(self.shape, *children(self.shape))
+
+    def as_simplices(self) -> "Pieces":
+        """A square or a cube falls into one simplex for each order in which a path can take its axes (Kuhn)."""
+        if self.shape in _SIMPLEX_CHILDREN:
+            return self
+        steps = np.eye(self.dimension)[list(itertools.permutations(range(self.dimension)))]
+        shape = CellType.triangle if self.dimension == 2 else CellType.tetrahedron
+        return self._parts(shape, np.zeros(steps.shape[:2]), steps.cumsum(axis=1))
+
+    def _parts(self, shape: CellType, origins: Array, axes: Array) -> "Pieces":
         own_axes = np.broadcast_to(self.axes, (len(self), *self.axes.shape[1:]))
         return Pieces(
-            self.shape,
+            shape,
             np.repeat(self.cells, len(origins)),
             (self.origins[:, None] + origins @ own_axes).reshape(-1, self.axes.shape[2]),
             (axes @ own_axes[:, None]).reshape(-1, *self.axes.shape[1:]),
+            np.repeat(self.owners, len(origins)),
         )
 
     def tabulate(self, element: basix.finite_element.FiniteElement, points: Array, derivatives: int = 0) -> Array:
@@ -72,15 +103,54 @@ class Pieces:
         table = element.tabulate(derivatives, reference.reshape(-1, reference.shape[-1]))
         return table.reshape(len(table), *reference.shape[:2], element.dim)
 
+    def positions(self, space: Space, points: Array) -> Array:
+        """Where `points` lie, as [3, piece, point]."""
+        return self._positions(space, points, *self._nodes(space))
+
     def mapped(self, space: Space, points: Array) -> tuple[Array, Array]:
-        """Where `points` lie, as [3, piece, point], and the ratio of measures there, as [piece, point or 1]."""
-        nodes = space.mesh.geometry.x[space.cell_nodes[self.cells]].transpose(2, 0, 1).copy()
-        affine = space.geometry_element.dim == space.mesh.topology.dim + 1
-        slopes = self.tabulate(space.geometry_element, points[:1] if affine else points, 1)[1:]
-        # The chain rule: the slope along a piece's axis d is sum_r axes[d, r] x the slope along the cell's axis r.
-        along_axes = np.einsum("pdr,rpqn->dpqn", self.axes, slopes)
-        tangents = [_combined(table, nodes - nodes[..., :1]) for table in along_axes]
-        return _combined(self.tabulate(space.geometry_element, points)[0], nodes), _measure(tangents)
+        """The positions of `points`, and the ratio of measures there, as [piece, point or 1]."""
+        first, offsets = self._nodes(space)
+        if space.affine:
+            tangents = list(self._edges(offsets).transpose(2, 0, 1)[..., None])
+        else:
+            slopes = self.tabulate(space.geometry_element, points, 1)[1:]
+            # The chain rule: the slope along a piece's axis d is sum_r axes[d, r] x that along the cell's axis r.
+            tangents = [_combined(table, offsets) for table in np.einsum("pdr,rpqn->dpqn", self.axes, slopes)]
+        return self._positions(space, points, first, offsets), _measure(tangents)
+
+    def boxes(self, space: Space, shrink: float = OFF_FACES) -> tuple[Array, Array]:
+        """The lower and upper corners [3, piece] of their boxes, less the share `shrink` of their widths."""
+        corners = basix.geometry(self.shape)
+        x = self.positions(space, corners).transpose(2, 0, 1)
+        lower, upper = functools.reduce(np.minimum, x), functools.reduce(np.maximum, x)
+        if space.geometry_element.degree > 1 and self.dimension:
+            # A quadratic lies within its Bezier points, which are twice as far off the chords as its midpoints are.
+            ends = np.array(list(itertools.combinations(range(len(corners)), 2)))
+            straight = x[ends].mean(axis=1).transpose(1, 2, 0)
+            bezier = 2 * self.positions(space, corners[ends].mean(axis=1)) - straight
+            lower, upper = np.minimum(lower, bezier.min(axis=2)), np.maximum(upper, bezier.max(axis=2))
+        margin = shrink * (upper - lower)
+        return lower + margin, upper - margin
+
+    def _nodes(self, space: Space) -> tuple[Array, Array]:
+        """Each cell's first node, and the offsets of all from it: a coordinate that they share then stays exact."""
+        nodes = space.mesh.geometry.x.take(space.cell_nodes[self.cells], axis=0).transpose(2, 0, 1).copy()
+        return nodes[..., :1], nodes - nodes[..., :1]
+
+    def _edges(self, offsets: Array) -> Array:
+        """[3, piece, axis]: the pieces' axes in space, if the cells are affine."""
+        return _combined(self.axes, offsets[..., 1:])
+
+    def _positions(self, space: Space, points: Array, first: Array, offsets: Array) -> Array:
+        if not space.affine:
+            return first + _combined(self.tabulate(space.geometry_element, points)[0], offsets)
+        x = self._edges(offsets) @ points.T
+        x += first + _combined(self.origins[:, None], offsets[..., 1:])
+        return x
+
+
+def batches(count: int, size: int = _BATCH) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def _combined(table: Array, nodes: Array) -> Array:
@@ -95,7 +165,7 @@ def _measure(tangents: list[Array]) -> Array:
     return abs((spanned * tangents[2]).sum(axis=0)) if len(tangents) == 3 else np.linalg.norm(spanned, axis=0)
 
 
-@cache
+@functools.cache
 def children(shape: CellType) -> tuple[Array, Array]:
     """Origins and axes of the halved copies that fill a reference cell."""
     corners = basix.geometry(shape)
@@ -107,11 +177,11 @@ def children(shape: CellType) -> tuple[Array, Array]:
     return midpoints[:, 0], midpoints[:, 1:] - midpoints[:, :1]
 
 
-@cache
+@functools.cache
 def gauss_rule(shape: CellType, degree: int) -> tuple[Array, Array]:
     """Points strictly inside, so that a jump along a cell's edge does not touch them."""
     if shape == CellType.point:
         return np.zeros((1, 0)), np.ones(1)
-    simplex = shape in (CellType.triangle, CellType.tetrahedron)
+    simplex = shape in (CellType.triangle, CellType.tetrahedron) and degree <= _HIGHEST_TABULATED_RULE
     rule = basix.QuadratureType.xiao_gimbutas if simplex else basix.QuadratureType.gauss_jacobi
     return basix.make_quadrature(shape, degree, rule)

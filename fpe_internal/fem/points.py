@@ -28,11 +28,16 @@ def spacing_at(space: Space, point: Sequence[float]) -> float:
     return _located(space, point)[1] / space.degree
 
 
-def _located(space: Space, point: Sequence[float]) -> tuple[Array, float]:
+def cell_at(space: Space, point: Sequence[float]) -> int | None:
+    """The cell that holds the point, on the one rank that has it."""
+    return _located(space, point)[2]
+
+
+def _located(space: Space, point: Sequence[float]) -> tuple[Array, float, int | None]:
     return space.cache.get(("point", tuple(point)), lambda: _vector_and_size(space, np.array(point, float)))
 
 
-def _vector_and_size(space: Space, point: Array) -> tuple[Array, float]:
+def _vector_and_size(space: Space, point: Array) -> tuple[Array, float, int | None]:
     found = min(_placements(space, point), default=(np.inf, 0, np.zeros(0)), key=lambda placement: placement[0])
     miss, rank = space.comm.allreduce((found[0], space.comm.rank), MPI.MINLOC)
     if miss > 1:
@@ -44,7 +49,7 @@ def _vector_and_size(space: Space, point: Array) -> tuple[Array, float]:
     if rank == space.comm.rank:
         values[space.cell_dofs[found[1]]] = space.functions.element.basix_element.tabulate(0, found[2]).ravel()
     size = _sizes(space)[found[1]] if rank == space.comm.rank else None
-    return space.summed(values), float(space.comm.bcast(size, rank))
+    return space.summed(values), float(space.comm.bcast(size, rank)), found[1] if rank == space.comm.rank else None
 
 
 def _sizes(space: Space) -> Array:

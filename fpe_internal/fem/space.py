@@ -84,6 +84,15 @@ class Space:
         variant = basix.LagrangeVariant(int(coordinate_map.variant))
         return basix.create_element(basix.ElementFamily.P, self.mesh.basix_cell(), coordinate_map.degree, variant)
 
+    @cached_property
+    def affine(self) -> bool:
+        """Whether the cells are simplices with straight edges."""
+        return bool(self.geometry_element.dim == self.mesh.topology.dim + 1)
+
+    @property
+    def element(self) -> Any:
+        return self.functions.element.basix_element
+
     def kept[T](self, key: Hashable, field: Field, make: Callable[[], T], lifetime: float = LIFETIME) -> T:
         """What `make` computes from `field`. Only a formula is sure to mean the same in the next problem."""
         if isinstance(field, Formula):
@@ -108,6 +117,10 @@ class Space:
         self._ghosted.array[:] = ghosted
         self._ghosted.scatter_reverse(la.InsertMode.add)
         return self._ghosted.array[: self.size].copy()
+
+    def scattered(self, cells: Array | slice, entries: Array) -> Array:
+        """The vector in which the `cells`' entries [cell, basis function] are added up."""
+        return self.summed(np.bincount(self.cell_dofs[cells].ravel(), entries.ravel(), self.ghosted_size))
 
     def with_ghosts(self, values: Array) -> Array:
         self._ghosted.array[: self.size] = values

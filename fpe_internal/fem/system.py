@@ -12,6 +12,7 @@ from fpe_internal.cautions import Caution
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.walls import Wall
+from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.memory import Memory, symbols
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import Forcing
@@ -56,11 +57,13 @@ class Exchange:
     """Switching, as a sum of generators (N x N, columns summing to 0), each times a weighted mass matrix.
 
     `uniform` goes with the mass matrix itself. `typical` is one generator with the mean magnitude of each rate.
+    `by_cell` holds the mean of each rate (origin, target) in each cell, or one number if it is uniform.
     """
 
     uniform: Array
     local: Mapping[Operator, Array]
     typical: Array
+    by_cell: Mapping[tuple[int, int], Array] = field(default_factory=dict)
 
 
 class Lift(NamedTuple):
@@ -80,6 +83,16 @@ class Lift(NamedTuple):
         return self.signal(times) if self.signal else np.ones((len(times), 1))
 
 
+class Deposit(NamedTuple):
+    """A term factor x shape x signal(t) of the source of an immobile state, or of its `initial` data."""
+
+    state: int
+    shape: Pointwise
+    factor: float
+    signal: Signal | None
+    initial: bool
+
+
 class SampledLoad(NamedTuple):
     """A source, or an inflow through `wall`, that has to be assembled at each time."""
 
@@ -94,6 +107,7 @@ class Loads:
 
     `inflows` gives the loads that enter through each wall. `jumps` lists, for each datum that depends on time, the
     times at which it may jump. `error` is the relative error of writing the data as shapes times signals.
+    `deposits` are the data of immobile states.
     """
 
     forcings: Sequence[Forcing]
@@ -102,6 +116,7 @@ class Loads:
     sampled: Sequence[SampledLoad] = ()
     jumps: Sequence[Sequence[float]] = ()
     error: float = 0.0
+    deposits: Sequence[Deposit] = ()
 
     @property
     def initial(self) -> Array:

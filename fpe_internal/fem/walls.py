@@ -13,7 +13,7 @@ from fpe_internal.arrays import EPSILON, Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, located, unknown
 from fpe_internal.fem.cache import LIFETIME
-from fpe_internal.fem.loads import require_finite
+from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import present_grid

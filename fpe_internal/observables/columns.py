@@ -17,10 +17,11 @@ from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.model import fields
-from fpe_internal.model.fields import Data
+from fpe_internal.model.fields import Data, Field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
 from fpe_internal.observables.functionals import Fluxes, Integral, Mean, Norms, Observable, Survival, View
+from fpe_internal.observables.remainder import Remainder
 from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.system import Trajectory
 
@@ -51,24 +52,31 @@ class Observables:
         return self.reader(View(space, NodalValues(space), (), None))(start)[0], values[0]
 
 
-def observables_of(system: MeshSystem, observe: Observe, states: Sequence[str], supplied: bool) -> Observables:
-    """Built before the solve, so that a bad probe costs no time. `supplied` tells that particles enter later on."""
-    space, cautions = system.space, []
+def observables_of(
+    system: MeshSystem, observe: Observe, states: Sequence[str], supplied: bool, times: Array | None = None
+) -> Observables:
+    """Built before the solve, so that a bad probe costs no time. `supplied` tells that particles enter later on.
+
+    Knowing the positive output `times` beforehand saves work.
+    """
+    space, cautions, remainder = system.space, [], Remainder(system, times)
     members: list[Observable] = [
         Integral.named("mass", states, space.weights),
-        Norms([f"norm.{state}" for state in states]),
+        Norms([f"norm.{state}" for state in states], remainder.norms()),
     ]
     for name, point in observe.probes.items():
         with located(f"observe.probes.{name}"):
-            members.append(Integral.named(f"probe.{name}", states, point_vector(space, point)))
+            weights = point_vector(space, point)
+            members.append(Integral.named(f"probe.{name}", states, weights, remainder.at(point)))
     for name, region in observe.regions.items():
-        weights, own = _region_weights(space, region, f"observe.regions.{name}")
-        members.append(Integral.named(f"region.{name}", states, weights))
+        weights, shape, own = _region_weights(space, region, f"observe.regions.{name}")
+        members.append(Integral.named(f"region.{name}", states, weights, remainder.against(shape)))
         cautions += own
     members.append(Fluxes([f"flux.{key}" for key in system.outlets]))
     if observe.msd_origin is not None:
         squares = " + ".join(f"({axis} - {x!r})^2" for axis, x in zip("xyz", observe.msd_origin, strict=False))
-        members.append(Mean(["msd"], integrals(space, Formula.parse(squares), "observe.msd_origin")[0]))
+        shape = Formula.parse(squares)
+        members.append(Mean(["msd"], integrals(space, shape, "observe.msd_origin")[0], remainder.against(shape)))
     mass, magnitude = allreduce(space.comm, [system.loads.initial.sum(), abs(system.loads.initial).sum()])
     if mass > _NO_MASS * magnitude and not supplied and not system.closed:
         members.append(Survival(["survival"], float(mass)))
@@ -83,10 +91,15 @@ def observables_of(system: MeshSystem, observe: Observe, states: Sequence[str], 
     return observables
 
 
-def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, list[Caution]]:
+def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, Field | str, list[Caution]]:
+    """The load vector; the field, or the name of the group of cells; and cautions."""
     groups = space.domain.regions
     if isinstance(given, str | int) and str(given) in groups:
-        return space.cache.get(("region", str(given)), lambda: cell_indicator(space, groups[str(given)])), []
+        return (
+            space.cache.get(("region", str(given)), lambda: cell_indicator(space, groups[str(given)])),
+            str(given),
+            [],
+        )
     try:
         field = fields.checked(given, key, steady=True)
         if field.constant is not None and not isinstance(given, str | Formula):
@@ -94,4 +107,5 @@ def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, list[Ca
     except InputError as error:
         raise InputError(f"{error}. The mesh's own regions are: {', '.join(groups) or 'none'}") from None
     fields.require_dimension(given, key, space.mesh.geometry.dim)
-    return integrals(space, given, key)
+    weights, cautions = integrals(space, given, key)
+    return weights, field, cautions

@@ -14,6 +14,7 @@ from fpe_internal.fem.representation import Representation
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Lift
 from fpe_internal.observables.fluxes import WallFluxes
+from fpe_internal.observables.remainder import Addition
 from fpe_internal.semidiscrete.system import Trajectory
 
 type Reader = Callable[[Trajectory], Array]  # -> [time, column]
@@ -28,8 +29,8 @@ class View:
     lifts: Sequence[Lift]
     fluxes: WallFluxes | None
 
-    def integrals(self, weights: Array) -> Reader:
-        """The map to weights . nodal values of G, for each state."""
+    def integrals(self, weights: Array, remainder: Addition | None = None) -> Reader:
+        """The map to weights . nodal values of G, plus the `remainder`'s share, for each state."""
         of_unknowns = self.representation.functionals(weights[None, None])
         of_lifts = [self.space.inner(lift.vectors, weights[None])[:, 0] for lift in self.lifts]
 
@@ -37,7 +38,7 @@ class View:
             values = of_unknowns(trajectory.density)[:, 0]
             for lift, own in zip(self.lifts, of_lifts, strict=True):
                 values[:, lift.state] += lift.values(trajectory.times) @ own
-            return values
+            return values + remainder(trajectory.times) if remainder else values
 
         return read
 
@@ -55,13 +56,14 @@ class Integral(Observable):
     """weights . G, in all states together and then in each: a mass, a region's content, or a probe's value."""
 
     weights: Array
+    remainder: Addition | None = None
 
     @classmethod
-    def named(cls, name: str, states: Sequence[str], weights: Array) -> "Integral":
-        return cls([name, *(f"{name}.{state}" for state in states)], weights)
+    def named(cls, name: str, states: Sequence[str], weights: Array, remainder: Addition | None = None) -> "Integral":
+        return cls([name, *(f"{name}.{state}" for state in states)], weights, remainder)
 
     def reader(self, view: View) -> Reader:
-        by_state = view.integrals(self.weights)
+        by_state = view.integrals(self.weights, self.remainder)
 
         def read(trajectory: Trajectory) -> Array:
             values = by_state(trajectory)
@@ -75,9 +77,10 @@ class Mean(Observable):
     """The mean of a function over all particles; `weights` is its load vector."""
 
     weights: Array
+    remainder: Addition | None = None
 
     def reader(self, view: View) -> Reader:
-        integrals, masses = view.integrals(self.weights), view.integrals(view.space.weights)
+        integrals, masses = view.integrals(self.weights, self.remainder), view.integrals(view.space.weights)
 
         def read(trajectory: Trajectory) -> Array:
             total, mass = (own(trajectory).sum(axis=1, keepdims=True) for own in (integrals, masses))
@@ -97,9 +100,20 @@ class Survival(Observable):
 
 @dataclass(frozen=True, eq=False)
 class Norms(Observable):
-    """The L2 norm of each state: |u + lift|^2 = |u|^2 + 2 (u, lift) + |lift|^2."""
+    """The L2 norm of each state: |u + lift|^2 = |u|^2 + 2 (u, lift) + |lift|^2.
+
+    The `remainder` is orthogonal to both, and adds its own square.
+    """
+
+    remainder: Addition | None = None
 
     def reader(self, view: View) -> Reader:
+        on_mesh, remainder = self._on_mesh(view), self.remainder
+        if remainder is None:
+            return on_mesh
+        return lambda trajectory: np.hypot(on_mesh(trajectory), remainder(trajectory.times))
+
+    def _on_mesh(self, view: View) -> Reader:
         space, lifts = view.space, view.lifts
         if not lifts:
             return lambda trajectory: view.representation.norms(trajectory.density)

@@ -163,7 +163,7 @@ def _assembled(space: Space, problem: Problem, time: Time, solver: Solver) -> tu
     first = min(float(positive_times(time)[0]), time.horizon / (solver.steps or 1))
     each_step = solver.reduction == "none" and solver.bdf_order == 1  # as the paper's scheme does
     system = assemble(space, problem, Sampling(first, time.horizon, max(1e-12, solver.tolerance / 10), each_step))
-    observables = observables_of(system, problem.observe, problem.names, problem.supplied)
+    observables = observables_of(system, problem.observe, problem.names, problem.supplied, positive_times(time))
     for signal in (forcing.signal for forcing in system.loads.forcings if forcing.signal):
         signal.resolve()
     return system, observables

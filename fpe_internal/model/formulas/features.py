@@ -1,0 +1,128 @@
+"""What samples of a formula can miss: the surfaces on which it jumps or kinks, and narrow smooth features."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpe_internal.model.formulas.bounds import bounds
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.operations import Node, constant, names_in, walk
+
+# These functions change their course over a unit of their argument.
+_OF_UNIT_SCALE = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", "atan", "gamma", "j0", "j1")
+# Over so many units, or so many factors of e in a power, a few samples still notice what such a function does.
+_WIDEST_ARGUMENT, _WIDEST_LOG_RANGE = 6.0, 4.0
+# One that changes by less than this has levelled off, as in the tail of a Gaussian.
+_LEVELLED_OFF = 1e-9
+# Powers from 0 to this make no narrow peak.
+_MILD_POWER = 8
+_STEPS = ("<", "<=", ">", ">=", "and", "or", "not", "sign", "floor", "ceil")
+_ZERO = constant(0)
+
+
+class Interface(NamedTuple):
+    """The surface left = right, or if it is `repeated`, all those on which left - right is a whole number."""
+
+    left: Formula
+    right: Formula
+    jumps: bool  # or else the formula only has a kink there
+    repeated: bool = False
+
+    @property
+    def level(self) -> Formula:
+        return Formula(Node("sum", (self.left.tree, Node("negative", (self.right.tree,)))), self.left.text)
+
+
+@lru_cache(maxsize=256)
+def interfaces(formula: Formula) -> tuple[Interface, ...]:
+    """Inner ones come first, so that each one's level is smooth between those before it."""
+    found = (_interface(node, formula.text) for node in reversed(list(_varying_in_space(formula))))
+    return tuple(dict.fromkeys(interface for interface in found if interface))
+
+
+def may_be_steep(
+    formula: Formula, lower: NDArray[np.float64], upper: NDArray[np.float64], t: float
+) -> NDArray[np.bool_]:
+    """The boxes in which a function inside the formula runs through so much that a peak could hide between samples.
+
+    The formula's own bounds cannot tell: they may be wide merely because a variable occurs twice.
+    """
+    steep = np.zeros(lower.shape[1], bool)
+
+    def ends(node: Node, boxes: NDArray[np.bool_] | slice) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        return bounds(Formula(node, formula.text), lower[:, boxes], upper[:, boxes], (t, t))[:2]
+
+    with np.errstate(all="ignore"):
+        for node in _peaked(formula):
+            if node.operation in _OF_UNIT_SCALE:
+                least, most = ends(node.operands[0], slice(None))
+                if (wide := ~(most - least <= _WIDEST_ARGUMENT)).any():
+                    least, most = ends(node, wide)
+                    steep[wide] |= ~(most - least <= _LEVELLED_OFF)
+            else:
+                least, most = ends(node, slice(None))
+                steep |= (least != most) & ~(abs(np.log(most / least)) <= _WIDEST_LOG_RANGE)
+    return steep
+
+
+def has_features(formula: Formula) -> bool:
+    """Whether anything in it could make a jump, a kink or a narrow peak."""
+    return bool(interfaces(formula) or _peaked(formula))
+
+
+def with_steps_held(formula: Formula, x: NDArray[np.float64], at: NDArray[np.float64], t: float) -> NDArray[np.float64]:
+    """The values at x[:, k, n], with each comparison or other step function held at its value in at[:, n]."""
+    variables = {**dict(zip("xyz", x, strict=True)), "t": np.float64(t)}
+
+    def held(node: Node) -> Node:
+        if node.operation not in _STEPS:
+            return node._replace(operands=tuple(map(held, node.operands)))
+        variables[name := f"step {len(variables)}"] = Formula(node, formula.text)(at, t)
+        return Node("variable", name=name)
+
+    return np.broadcast_to(Formula(held(formula.tree), formula.text).value(variables), x.shape[1:])
+
+
+def combined(operation: str, *operands: Formula) -> Formula:
+    """Such as the "product" of formulas."""
+    return Formula(Node(operation, tuple(operand.tree for operand in operands)), operands[0].text)
+
+
+def _varying_in_space(formula: Formula) -> Iterator[Node]:
+    return (node for node in walk(formula.tree) if node.operands and names_in(node) - {"t"})
+
+
+def _interface(node: Node, text: str) -> Interface | None:
+    first, last = node.operands[0], node.operands[-1]
+    match node.operation:
+        case "<" | "<=" | ">" | ">=":
+            sides, jumps = (first, last), True
+        case "min" | "max":
+            sides, jumps = (first, last), False
+        case "sign" | "atan2" | "floor" | "ceil":
+            sides, jumps = (first, _ZERO), True
+        case "abs":
+            sides, jumps = (first, _ZERO), False
+        case "mod":
+            sides, jumps = (Node("product", (first, Node("reciprocal", (last,)))), _ZERO), True
+        case _:
+            return None
+    return Interface(
+        Formula(sides[0], text), Formula(sides[1], text), jumps, node.operation in ("floor", "ceil", "mod")
+    )
+
+
+@lru_cache(maxsize=256)
+def _peaked(formula: Formula) -> tuple[Node, ...]:
+    """The operations that can make a narrow feature out of gentle operands."""
+
+    def is_peaked(node: Node) -> bool:
+        if node.operation == "pow":
+            exponent = Formula(node.operands[1], formula.text).constant
+            return exponent is None or not 0 <= exponent <= _MILD_POWER
+        return node.operation == "reciprocal" or node.operation in _OF_UNIT_SCALE
+
+    return tuple(dict.fromkeys(filter(is_peaked, _varying_in_space(formula))))
