@@ -4,7 +4,8 @@ Where switching is fast, its rates drown phi and A in every equation, though onl
 So one state's equation is replaced by the sum of all, in which the rates cancel exactly.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +14,8 @@ import numpy as np
 import scipy.sparse
 
 from fpe_internal.arrays import Array
-from fpe_internal.fem.linear_solvers import MULTIGRID, LinearSolver, Options, solver_options
+from fpe_internal.fem.coarse_level import attach, two_degrees
+from fpe_internal.fem.linear_solvers import MULTIGRID, LinearSolver, Options, coarse_level, solver_options
 from fpe_internal.fem.operators import Operator, from_rows, without_rounding
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.memory import symbols
@@ -37,17 +39,21 @@ class CoupledSolver:
         terms = self._terms(system, z)
         rows = _interleaved(terms, space.mass)
         options = solver_options(space, solves, False, user, states)
-        preconditioner = None
-        if states > 1 and {**options, **user}["pc_type"] == "gamg":
+        preconditioner, complete = None, None
+        multigrid = {**options, **user}["pc_type"] == "gamg"
+        coarse = [coarse_level(space, own, user) if multigrid and own.terms else None for own in system.transports]
+        if states == 1 and coarse[0] is not None:
+            options = {"ksp_type": "gmres", **_without(options, MULTIGRID), **two_degrees(MULTIGRID)}
+            user, complete = _without(user, ["pc_type"]), partial(attach, rows=coarse[0])
+        elif states > 1 and multigrid:
             order = sorted(range(states), key=lambda state: (state == self._balance, mobilities[state]))
-            options, user = (
-                {**options, **_field_split(system, order)},
-                {k: v for k, v in user.items() if k != "pc_type"},
-            )
+            options, user = {**options, **_field_split(system, order, coarse)}, _without(user, ["pc_type"])
+            if any(own is not None for own in coarse):
+                complete = partial(_attach_to_splits, [coarse[state] for state in order])
             if space.comm.allreduce(space.size, MPI.MIN):
                 preconditioner = from_rows(_block_triangle(system, terms, order), space.comm, states)
         matrix = from_rows(rows, space.comm, states)
-        self.linear = LinearSolver(space, matrix, system.free.T.ravel(), options, user, preconditioner)
+        self.linear = LinearSolver(space, matrix, system.free.T.ravel(), options, user, preconditioner, complete)
 
     def __call__(self, load: Array, accuracy: float, guess: Array | None = None) -> Array:
         """U[state, unknown]"""
@@ -91,12 +97,30 @@ def _interleaved(terms: Mapping[Operator, Array], mass: Operator) -> Any:
     return sum((scipy.sparse.kron(rows, coupling, format="csr") for rows, coupling in others), total)
 
 
-def _field_split(system: MeshSystem, order: list[int]) -> Options:
+def _without(options: Options, keys: Container[str]) -> Options:
+    return {key: value for key, value in options.items() if key not in keys}
+
+
+def _attach_to_splits(prolongations: list[Any], preconditioner: Any) -> None:
+    preconditioner.setUp()  # which makes the splits' solvers, but does not yet set them up
+    for solver, rows in zip(preconditioner.getFieldSplitSubKSP(), prolongations, strict=True):
+        if rows is not None:
+            attach(solver.pc, rows)
+
+
+def _field_split(system: MeshSystem, order: list[int], coarse: list[Any]) -> Options:
     """Block Gauss-Seidel over the states in `order`, with one multigrid cycle for each that moves."""
     options: dict[str, str | float | bool] = {"pc_type": "fieldsplit"}
     for split, state in enumerate(order):
         options[f"pc_fieldsplit_{split}_fields"] = state
-        own = MULTIGRID if system.transports[state].terms else {"pc_type": "jacobi"}
+        transport = system.transports[state]
+        own: Options
+        if coarse[state] is not None:
+            own = two_degrees(MULTIGRID)
+        elif transport.terms:
+            own = MULTIGRID
+        else:  # a mass matrix, which its diagonal resembles less at a higher degree
+            own = {"pc_type": "jacobi" if system.space.degree == 1 else "sor"}
         options |= {f"fieldsplit_{split}_{key}": value for key, value in {**own, "ksp_type": "preonly"}.items()}
     return options
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from fpe_internal import ram
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.fem.coarse_level import attach, prolongation, two_degrees
 from fpe_internal.fem.operators import Operator, combination, with_lumped_mass
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Transport
@@ -24,9 +25,11 @@ type Options = Mapping[str, str | float | bool]
 # Nodes up to which a factorisation wins, by dimension, for tens of solves and for many hundreds.
 # benchmarks/solvers.py measures them.
 _DIRECT_UP_TO = {1: (np.inf, np.inf), 2: (2_000_000, 2_000_000), 3: (6_000, 20_000)}
+# In 3D, by degree. A cycle of multigrid costs more for each node as the stencil widens, and the factors do not.
+_DIRECT_AT_DEGREE = {2: (30_000, 60_000), 3: (50_000, 100_000), 4: (80_000, 120_000)}
 _MANY_SOLVES = 100
 # Up to this many unknowns, MUMPS spends more on starting than PETSc's own factors on all their work.
-_SMALL = 10_000
+_SMALL, _SMALL_WITH_WIDE_STENCILS = 10_000, 1_000
 _DIRECT = ("lu", "cholesky")
 MULTIGRID: Options = {"pc_type": "gamg", "pc_gamg_threshold": 0.01, "mg_levels_ksp_max_it": 1}
 # Multigrid that needs more iterations than this does not suit the matrix.
@@ -42,9 +45,11 @@ _STOPPING = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_max_it")
 _prefixes = itertools.count()
 
 
-def is_direct(dimension: int, nodes: int, solves: int, options: Options) -> bool:
+def is_direct(dimension: int, nodes: int, solves: int, options: Options, degree: int = 1, states: int = 1) -> bool:
     if "pc_type" in options:
         return options["pc_type"] in _DIRECT
+    if dimension == 3 and degree > 1:
+        return nodes * states <= _DIRECT_AT_DEGREE[min(degree, 4)][solves >= _MANY_SOLVES]
     return nodes <= _DIRECT_UP_TO[dimension][solves >= _MANY_SOLVES]
 
 
@@ -58,14 +63,21 @@ def solver_options(space: Space, solves: int, symmetric: bool, user: Options, st
     if not symmetric and user.get("pc_type") == "cholesky":
         raise InputError('solver.petsc: this system is not symmetric, so cholesky would be wrong; use pc_type = "lu"')
     dimension = space.mesh.topology.dim
-    if not is_direct(dimension, space.global_size, solves, user):
+    if not is_direct(dimension, space.global_size, solves, user, space.degree, states):
         return {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS, **MULTIGRID}
     # PETSc's own factors take longer to compute than MUMPS's, but a third of the time to apply. They do not pivot.
-    repaid = space.global_size < _SMALL or (dimension < 3 and solves >= _MANY_SOLVES)
+    small = _SMALL_WITH_WIDE_STENCILS if dimension == 3 and space.degree > 1 else _SMALL
+    repaid = space.global_size < small or (dimension < 3 and solves >= _MANY_SOLVES)
     if space.comm.size == 1 and states == 1 and symmetric and repaid:
         own = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
         return {"ksp_type": "preonly", "pc_type": "cholesky", **own}  # type: ignore[dict-item]
     return _pivoted_factors(dimension, symmetric)
+
+
+def coarse_level(space: Space, transport: Transport, user: Options) -> Any:
+    """The prolongation from degree 1, or None where multigrid works on the matrix itself: the user may tune that."""
+    tuned = any(key != "pc_type" and ("pc_" in key or "mg_" in key) for key in user)
+    return None if space.degree == 1 or tuned else prolongation(space, transport.free)
 
 
 def _pivoted_factors(dimension: int, symmetric: bool) -> Options:
@@ -87,6 +99,7 @@ class LinearSolver:
 
     It takes over `matrix`, and `preconditioner_matrix` if there is one. If our own `options` fail, a stronger solver
     takes over for good, and `fallback` says so. A solver that the `user` has named is never replaced.
+    `complete` is given the preconditioner, to set what no option can.
     """
 
     def __init__(
@@ -97,6 +110,7 @@ class LinearSolver:
         options: Options,
         user: Options,
         preconditioner_matrix: Any = None,
+        complete: Callable[[Any], None] | None = None,
     ) -> None:
         self._space, self._free, self._user = space, free, user
         self._operator = Operator(matrix, symmetric=False)
@@ -110,6 +124,7 @@ class LinearSolver:
             if options["pc_type"] == "cholesky" or options["ksp_type"] == "cg":
                 own.setOption(PETSc.Mat.Option.SPD, True)
         self._start(options, preconditioner_matrix)
+        self._complete = complete
         self.solves = self.iterations = 0
         self.unused_options: list[str] = []
         self.worst_residual = 0.0
@@ -225,6 +240,8 @@ class LinearSolver:
                 database[prefix + key] = value
             if options:
                 self._ksp.setFromOptions()
+                if self._complete and not self.fallback:
+                    self._complete(self._ksp.pc)
             yield
             idle = _STOPPING if self.direct else ()
             self.unused_options += [key for key in users if key in idle or not database.used(prefix + key)]
@@ -241,10 +258,16 @@ class LinearSolver:
 def scalar_solver(space: Space, transport: Transport, shift: float, solves: int, user: Options) -> LinearSolver:
     """For the terms of `transport` plus shift x B. It will be used about `solves` times."""
     terms, options = dict(transport.terms), solver_options(space, solves, transport.symmetric, user)
+    matrix, multigrid = combination({space.mass: shift, **terms}), {**options, **user}["pc_type"] == "gamg"
+    if multigrid and (rows := coarse_level(space, transport, user)) is not None:
+        krylov = {"ksp_type": "cg" if transport.symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
+        options = {**krylov, **two_degrees(MULTIGRID)}
+        user = {**user, "pc_type": "mg"} if "pc_type" in user else user
+        return LinearSolver(space, matrix, transport.free, options, user, complete=lambda pc: attach(pc, rows))
     # With the mass lumped, a grid's stencil is half as wide, and multigrid needs no more iterations for it.
-    lumps = {**options, **user}["pc_type"] == "gamg" and space.degree == 1 and space.comm.allreduce(space.size, MPI.MIN)
+    lumps = multigrid and space.degree == 1 and space.comm.allreduce(space.size, MPI.MIN)
     lumped = with_lumped_mass(terms, shift * space.weights, space.comm) if lumps else None
-    return LinearSolver(space, combination({space.mass: shift, **terms}), transport.free, options, user, lumped)
+    return LinearSolver(space, matrix, transport.free, options, user, lumped)
 
 
 def solve_mass(space: Space, transport: Transport, loads: Array) -> Array:

@@ -31,7 +31,7 @@ def estimated_bytes(cells: int, dimension: int, degree: int, states: int, solver
     stepping = solver.reduction == "none"
     entries = rows * _ENTRIES_PER_ROW[dimension][degree - 1]
     factors = _MULTIGRID_BYTES_PER_ENTRY * entries
-    if is_direct(dimension, int(rows), 1000 if stepping else 30, solver.petsc):
+    if is_direct(dimension, int(rows), 1000 if stepping else 30, solver.petsc, degree):
         factors = factor_bytes(dimension, rows)
     vectors = 8 * rows * (states * _STEPPING_VECTORS if stepping else _BASIS_VECTORS + 4 * states)
     mesh = cells * _BYTES_PER_CELL[dimension]
