@@ -1,6 +1,6 @@
 """A small system with no structure to exploit: states whose operators or walls differ."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,6 +45,16 @@ class DenseSystem(ProjectedSystem):
         padded = np.zeros((len(z), *loads.shape), complex)
         padded[:, :, self.used] = solved.swapaxes(1, 2)
         return padded
+
+    def shifted_solver(self, z: float, solves: int) -> Callable[[Array], Array]:
+        inverse = zgetrs(*self._factors(z), self._balanced(np.eye(len(self.matrix), dtype=complex)))[0].real.copy()
+
+        def solve(load: Array) -> Array:
+            activity = np.zeros(load.shape)
+            activity[self.used] = inverse @ load[self.used]
+            return activity
+
+        return solve
 
     def pole_blocks(self) -> tuple[Array, Array]:
         return self._row_states, self.matrix[None]

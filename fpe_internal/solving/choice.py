@@ -5,7 +5,7 @@ from fpe_internal.errors import InputError, InputWarning
 from fpe_internal.model.solver import Solver
 from fpe_internal.solving.models import Model
 from fpe_internal.solving.route import Request, Route
-from fpe_internal.solving.stepping import stepping_route
+from fpe_internal.solving.stepping import stepping_route, steps_beat_inversion
 from fpe_internal.solving.transform import laplace_route
 
 
@@ -20,6 +20,9 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
     if reason := _reason_for_steps(solver):
         return stepping_route(request, reason, whole_mesh=solver.reduction == "none"), None
     asked = solver.method == "laplace"
+    if not asked and steps_beat_inversion(request.system) and not request.models.direct_is_cheap:
+        reason = "the data have many shapes and the states' operators differ, which makes steps cheaper"
+        return stepping_route(request, reason, whole_mesh=False), None
     route, converged = laplace_route(request, "it was asked for" if asked else "it needs no steps, and none were given")
     if converged.full and not asked:
         return stepping_route(

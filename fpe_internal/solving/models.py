@@ -84,6 +84,10 @@ class SmallModels:
             result = reduce(self._subspace, probe, tolerance, bar.update)
         return Converged(result.model, result.errors, result.full)
 
+    @property
+    def direct_is_cheap(self) -> bool:
+        return self._costs_at_most(10 * _CHEAP)
+
     @cached_property
     def direct_model(self) -> GatheredModel:
         # A hundredth of the line's accuracy, so that refining some frequencies and not others leaves no kink.

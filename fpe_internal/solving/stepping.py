@@ -1,5 +1,6 @@
 """Convolution quadrature on the whole mesh or on a reduced model, with given or with chosen steps."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -10,9 +11,10 @@ from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import AccuracyWarning, StepWarning
 from fpe_internal.evolution.cq.scheme import Scheme
-from fpe_internal.evolution.cq.step_control import converged_runs
+from fpe_internal.evolution.cq.step_control import converged_runs, nearby_groups
 from fpe_internal.evolution.cq.stepper import ON_STEP, Stepper
 from fpe_internal.fem.representation import NodalValues
+from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.whole_mesh import WholeMesh
 from fpe_internal.observables.fluxes import WallFluxes
 from fpe_internal.observables.functionals import View
@@ -20,6 +22,7 @@ from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.residual import mesh_rounding_error
 from fpe_internal.semidiscrete.growth import growth_rate
+from fpe_internal.semidiscrete.piecewise import POINTS
 from fpe_internal.semidiscrete.signals import SAME_TIME
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
 from fpe_internal.solving.history_choice import compression
@@ -31,6 +34,7 @@ from fpe_internal.solving.transform import Watcher, account_for_model, inverter,
 _CHEAP_STEPS = 128
 # Beyond this many, the solution is so near the exact one that the transform's judgement is enough.
 _CONFIRMED_STEPS = 4096
+_MANY_LOADS = 12
 # Steps longer than this over the growth rate do not follow a growing solution.
 _LONGEST_STEP_OF_GROWTH = 0.3
 # Steps cannot follow a solution below the rounding errors that they made while it was large.
@@ -46,6 +50,13 @@ class _Stepped:
     system: SteppedSystem
     view: View
     model: ReducedModel | None = None
+
+
+def steps_beat_inversion(system: MeshSystem) -> bool:
+    """A dense model is inverted for each load by itself, while a step takes all loads at once."""
+    return system.shared_transport is None and any(
+        len(forcing.vectors) > _MANY_LOADS for forcing in system.loads.forcings
+    )
 
 
 def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
@@ -81,12 +92,19 @@ def _reduced(request: Request, account: Account) -> _Stepped | None:
     """A model that uses half of the tolerance, if there is one that is stable."""
     times, steps, tolerance = watched_times(request.times), request.solver.steps or 0, model_tolerance(request) / 2
     misses_growth = bool(steps) and request.growth * request.end / steps > _LONGEST_STEP_OF_GROWTH
+    bdf_order = request.solver.bdf_order
     # A cheap method grows the basis, and the scheme itself then confirms it.
     methods = []
-    if not 0 < steps <= _CHEAP_STEPS:
-        methods.append(_stepping(request, times, _CHEAP_STEPS) if misses_growth else inverter(request, times))
+    if misses_growth and steps > _CHEAP_STEPS:
+        methods.append(_stepping(request, [(times, Scheme(bdf_order, _CHEAP_STEPS, request.end))]))
+    elif not 0 < steps <= _CHEAP_STEPS:
+        methods.append(
+            _stepping(request, _rough_runs(request, times))
+            if steps_beat_inversion(request.system)
+            else inverter(request, times)
+        )
     if confirmed := misses_growth or 0 < steps <= _CONFIRMED_STEPS:
-        methods.append(_stepping(request, times, steps))
+        methods.append(_stepping(request, [(times, Scheme(bdf_order, steps, request.end))]))
     for method in methods:
         converged = request.models.reduced(request.band, Watcher(request, method), tolerance)
     model, comm = converged.model, request.system.space.comm
@@ -100,11 +118,24 @@ def _reduced(request: Request, account: Account) -> _Stepped | None:
     return _Stepped(model.system, request.models.view(model), model)
 
 
-def _stepping(request: Request, times: Array, steps: int) -> Callable[[Model], Trajectory]:
+def _rough_runs(request: Request, times: Array) -> list[tuple[Array, Scheme]]:
+    """Steps that are not accurate, but fine enough to stir all that the signals do."""
+    panel_edges = [forcing.signal.pieces.edges for forcing in request.system.loads.forcings if forcing.signal]
+    runs = []
+    for own in nearby_groups(times):
+        panels = max(np.count_nonzero((own[-1] / 2 < edges) & (edges < own[-1])) for edges in panel_edges)
+        wanted = max(_CHEAP_STEPS, 4 * POINTS * panels, 2 * own[-1] / _shortest_pulse(request))
+        runs.append((own, Scheme(2, int(min(wanted, _CONFIRMED_STEPS)), own[-1])))
+    return runs
+
+
+def _stepping(request: Request, runs: list[tuple[Array, Scheme]]) -> Callable[[Model], Trajectory]:
+    """Each run gives the outputs at its own times."""
+
     def evolve(model: Model) -> Trajectory:
         assert isinstance(model, ReducedModel)
-        stepper = _stepper(request, model.system, Scheme(request.solver.bdf_order, steps, request.end))
-        trajectory = Trajectory.joined(list(stepper.outputs(times)))
+        outputs = (_stepper(request, model.system, scheme).outputs(times) for times, scheme in runs)
+        trajectory = Trajectory.joined(list(itertools.chain(*outputs)))
         trajectory.errors[:] = _STEP_ROUNDING * max(abs(trajectory.density).max(), abs(model.system.loads[0]).max())
         return trajectory
 

@@ -1,13 +1,18 @@
 """Linear solves on the whole mesh: at any scale, with the user's options, and after a failure."""
 
+from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import distance, grid
 
 import fpe_internal as fpe
 from fpe_internal import ram
 from fpe_internal.fem import linear_solvers
+from fpe_internal.fem.elimination import EliminatingSolver
+from fpe_internal.fem.solvers import Solvers
+from fpe_internal.solving.workspace import Workspace
 
 CASES = Path(__file__).with_name("cases")
 MULTIGRID, FACTORS = {"pc_type": "gamg"}, {"pc_type": "lu"}
@@ -83,3 +88,19 @@ def test_a_reduction_is_not_fooled_by_solves_that_stop_short():
     with pytest.warns(fpe.ToleranceWarning):
         solution = fpe.solve(problem, [1], fpe.Laplace(petsc={**MULTIGRID, "ksp_atol": 1e30}))
     assert solution.error_estimate > 0.1
+
+
+@pytest.mark.parametrize("binding", [3, "3 * (x > 0.4)"])
+def test_immobile_states_are_eliminated_exactly(binding):
+    states = [fpe.State("bound", 0.4, 0), fpe.State("free", 0.9, "1 + y", drift=[1, 0]), fpe.State("deep", 1, 0)]
+    rates = {"free -> bound": binding, "bound -> free": 2, "bound -> deep": 0.7, "deep -> free": 0.1, "free -> deep": 1}
+    problem = fpe.Problem(grid(5, 4), states, fpe.Switching(rates), {"xmin": {"robin": 2}})
+    with closing(Workspace()) as workspace:
+        system = workspace.prepare(problem, fpe.Time(1.0), fpe.Solver()).system
+        with closing(Solvers(system.space, {})) as solvers:
+            solver, load = solvers.coupled(system, 3.0, 1), np.random.default_rng(0).random(system.free.shape)
+            activity = solver(load, 1e-12)
+        assert isinstance(solver, EliminatingSolver)
+        applied = system.applied(activity, 3.0 ** np.array([[0.4], [0.9], [1]]) * activity)
+        assert applied[system.free] == pytest.approx(load[system.free], abs=1e-12)
+        assert not activity[~system.free].any()

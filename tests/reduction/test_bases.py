@@ -103,11 +103,12 @@ def test_multigrid_in_three_dimensions(diffusivity):
     assert max(distance(iterative, exact, t) for t in times) <= iterative.error_estimate <= 1e-6
 
 
-def test_many_loads_on_states_whose_operators_differ():
+@pytest.mark.parametrize(("method", "chosen"), [("auto", "cq"), ("laplace", "laplace")])
+def test_many_loads_on_states_whose_operators_differ(method, chosen):
     bump = "exp(-((x - 0.25 - t / 2)^2) / 0.02)"
-    states = [fpe.State("a", 0.5, source=bump), fpe.State("b", 0.9, "0.1 + x", drift=[1])]
-    posed = fpe.Problem(grid(100), states, fpe.Switching(a=1))
-    reduced = fpe.solve(posed, [0.5, 1], fpe.Solver(reduction="krylov", tolerance=1e-5))
+    states = [fpe.State("a", 0.5, source=bump), fpe.State("b", 0.8, "0.1 + x", drift=[1])]
+    posed = fpe.Problem(grid(60), states, fpe.Switching(a=1))
+    reduced = fpe.solve(posed, [0.5, 1], fpe.Solver(method=method, reduction="krylov", tolerance=1e-5))
     stepped = fpe.solve(posed, [0.5, 1], fpe.CQ(steps=400, order=4, reduction="none", tolerance=1e-9))
-    assert reduced.method == "laplace"
+    assert (reduced.method, reduced.statistics["reduction"]) == (chosen, "krylov")
     assert max(distance(reduced, stepped, t) for t in (0.5, 1)) < 1e-5

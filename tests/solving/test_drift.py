@@ -23,7 +23,7 @@ def test_the_late_density_is_boltzmanns_under_a_swirling_drift():
     state = fpe.State(
         "a", 1, diffusivity=0.5, drift=["-2 * x + y", "-2 * y - x"], initial="exp(-4 * (x - 0.5)^2 - 4 * y^2)"
     )
-    problem = fpe.Problem(grid(24, 24, lower=-2.5, upper=2.5), [state], boundary={"default": "reflecting"}, degree=2)
+    problem = fpe.Problem(grid(26, 26, lower=-2.5, upper=2.5), [state], boundary={"default": "reflecting"}, degree=2)
     solution = fpe.solve(problem, [30])
     x, values = nodal(solution)
     exact = solution.observables["mass"] * 2 / np.pi * np.exp(-2 * (x**2).sum(axis=1))

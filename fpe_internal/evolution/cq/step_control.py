@@ -30,6 +30,12 @@ class Run:
     steps: int
 
 
+def nearby_groups(times: Array) -> list[Array]:
+    """Ascending `times` in groups that one run of equal steps can serve."""
+    groups = np.floor(np.log(times[-1] / times) / np.log(_SPAN) * (1 - 1e-12))
+    return [times[groups == group] for group in np.unique(groups)[::-1]]
+
+
 def converged_runs(
     system: SteppedSystem,
     stepper_for: Callable[[int, float], Stepper],
@@ -39,9 +45,7 @@ def converged_runs(
     after_step: Callable[[], object],
 ) -> Iterator[Run]:
     """One run for each group of nearby `times`. `stepper_for` takes the number of steps and the end."""
-    groups = np.floor(np.log(times[-1] / times) / np.log(_SPAN) * (1 - 1e-12))
-    for group in np.unique(groups)[::-1]:
-        own = times[groups == group]
+    for own in nearby_groups(times):
         wanted = max(_FEWEST_STEPS / 2 * own[-1] / own[0], _FEWEST_STEPS, own[-1] / longest_step)
         steps = int(min(MOST_STEPS / 4, wanted))
         earlier: list[Trajectory] = []

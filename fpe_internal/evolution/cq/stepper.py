@@ -17,7 +17,7 @@ from fpe_internal.evolution.cq.history import CompressedHistory, History, Stored
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.model.memory import Memory, kernels, symbols
 from fpe_internal.semidiscrete.signals import JUST_BEFORE
-from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
+from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory, load_slices
 
 # An output whose distance from a step is under this share of its time lies on that step.
 ON_STEP = 1e-9
@@ -35,7 +35,7 @@ class Stepper:
         self._shape = system.forcings[0].vectors.shape[1:]
         self._histories = [_history(self._shape[1], scheme, memory, compression) for memory in system.memories]
         self._amplitudes = np.hstack([amplitudes(forcing, scheme) for forcing in system.forcings])
-        self._loads = [vector for forcing in system.forcings for vector in forcing.vectors]
+        self._forcings = list(load_slices(system.forcings))
         z = scheme.derivative[0]  # in every convolution, the newest step has the weight of the transform at this z
         self._solve = system.shifted_solver(z, scheme.steps)
         self._kernels, self._symbols = kernels(system.memories, z)[:, None], symbols(system.memories, z)[:, None]
@@ -76,9 +76,9 @@ class Stepper:
         past = np.array([history.total(self.taken) for history in self._histories])
         earlier = sum(weight * step[0] for weight, step in zip(self.scheme.derivative[1:], self._recent, strict=False))
         load = self.system.apply_mass(self._symbols * past - earlier)
-        for amplitude, vector in zip(self._amplitudes[self.taken], self._loads, strict=True):
-            if amplitude:
-                load += amplitude * vector
+        for forcing, place in self._forcings:
+            if (own := self._amplitudes[self.taken, place]).any():
+                load += (own @ forcing.vectors.reshape(len(own), load.size)).reshape(load.shape)
         if self.system.sampled_load:
             load += self._sampled(self.system.sampled_load)
         density, activity, density_rate = newest = self._recent.pop()
@@ -102,7 +102,7 @@ class Stepper:
     def _interpolated(self, t: float, position: float) -> Trajectory:
         """Lagrange's polynomial through the latest steps."""
         steps = range(self.taken, max(-1, self.taken - self.scheme.bdf_order - 1), -1)
-        values, loads = np.zeros((3, 1, *self._shape)), np.zeros((1, len(self._loads)))
+        values, loads = np.zeros((3, 1, *self._shape)), np.zeros((1, self._amplitudes.shape[1]))
         for n in steps:
             if weight := math.prod((position - other) / (n - other) for other in steps if other != n):
                 values[:, 0] += weight * self._at_step(n)
