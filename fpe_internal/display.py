@@ -1,6 +1,7 @@
 """Results as tables, for the terminal and for notebooks."""
 
 import html
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 _MAX_ROWS = 60
 _ROWS_AT_EACH_END = 10  # of a longer table
 _WIDEST_CELL = 48
+_FINEST_SHOWN = 1e-12  # of a value, as its error
+_PLAIN_EXPONENTS = range(-3, 6)
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,25 @@ def _shown(value: Any) -> str:
         return f"{value:.6g}"
     text = "function" if type(value).__name__ == "function" else str(value)
     return abridged(text, _WIDEST_CELL)
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "1.1508 ± 0.0002": the error rounded up, and the value to the error's last digit.
+
+    The error has two digits if it starts with 1 or 2, where rounding up to one would add much.
+    """
+    if not math.isfinite(value) or not error > 0:
+        return f"{value:.6g}"
+    if error == math.inf:
+        return f"{value:.2g} ± inf"
+    error = max(error, _FINEST_SHOWN * abs(value))
+    place = math.floor(math.log10(error / 3))
+    error = math.ceil(error / 10.0**place - 1e-9) * 10.0**place
+    leading = math.floor(math.log10(max(abs(value), error)))
+    exponent = 0 if leading in _PLAIN_EXPONENTS and place <= 0 else leading
+    digits = max(exponent - place, 0)
+    pair = " ± ".join(f"{number / 10.0**exponent:z.{digits}f}" for number in (value, error))
+    return f"({pair})e{exponent:+03}" if exponent else pair
 
 
 def abridged(text: str, longest: int = 60) -> str:

@@ -24,8 +24,8 @@ from fpe_internal.model.fields import Data
 from fpe_internal.model.fit import Fit
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
-from fpe_internal.model.problem import MAX_STATES, Problem
-from fpe_internal.model.solver import Solver
+from fpe_internal.model.problem import DEFAULT_DEGREE, MAX_STATES, Problem
+from fpe_internal.model.solver import DEFAULT_ACCURACY, Solver
 from fpe_internal.model.state import State
 from fpe_internal.model.switching import Switching
 from fpe_internal.model.times import Time
@@ -203,7 +203,8 @@ class Case:
             domain = self._domain()
             regions = {name: self._region(name, domain) for name in self.observe.regions}
             observe = dataclasses.replace(self.observe, regions=regions)
-            return Problem(domain, self.states, self.switching, self.boundary, observe, self.mesh.degree)
+            degree = self.mesh.degree if self.mesh.degree_given else DEFAULT_DEGREE
+            return Problem(domain, self.states, self.switching, self.boundary, observe, degree)
 
     def solve(self, *, progress: bool = False) -> Solution:
         """Solve the case at its output times, by its method. Nothing is written.
@@ -240,7 +241,7 @@ class Case:
         """
         problem, time = self.problem(), required_time(self)
         with located(str(self.path)):
-            return solve(problem, time, self.solver, progress=progress)
+            return solve(problem, time, solver_of(self), progress=progress)
 
     def _domain(self) -> Domain:
         """The mesh that `self.mesh` describes: the one last built, unless that is another or the user has moved it."""
@@ -325,6 +326,13 @@ def required_time(case: Case) -> Time:
     return case.time
 
 
+def solver_of(case: Case) -> Solver:
+    """The case's solver, with the default accuracy if its shape has no size."""
+    if case.mesh.sized or case.solver.accuracy is not None:
+        return case.solver
+    return dataclasses.replace(case.solver, accuracy=DEFAULT_ACCURACY)
+
+
 def communicator(case: Case) -> MPI.Comm:
     return case._comm
 
@@ -397,7 +405,7 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         table("switching", Switching, "transition_matrix", rates=read.data, a=read.data),
         each("boundary", lambda _, given: read.boundary(given)),
         table("time", Time, "end", output=read.output_times) if "time" in tables or "fit" not in tables else None,
-        table("solver", Solver, "tolerance steps order"),
+        table("solver", Solver, "tolerance steps order accuracy max_unknowns"),
         table("observe", Observe, "probes msd_origin quantiles"),
         table("output", Output, "checkpoint_seconds"),
         table("fit", Fit, "vary starts rows", data=beside) if "fit" in tables else None,

@@ -22,6 +22,14 @@ if TYPE_CHECKING:  # it would load gmsh
     from dolfinx.io.gmsh import MeshData
 
 MAX_STATES = 64
+HIGHEST_DEGREE = 4
+
+
+class _Default(int):
+    """A whole number that the user did not give. It keeps that mark through `dataclasses.replace`."""
+
+
+DEFAULT_DEGREE = _Default(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,7 +50,7 @@ class Problem(Tabular):
     observe
         Probes, regions and other things to measure.
     degree
-        Of the Lagrange elements: 1 or 2.
+        Of the Lagrange elements, from 1 to 4. By default it is 1, or with an `accuracy` the solver's choice.
 
     Raises
     ------
@@ -67,13 +75,12 @@ class Problem(Tabular):
     switching: Switching = field(default_factory=Switching)
     boundary: Mapping[str, Condition] = field(default_factory=dict)
     observe: Observe = field(default_factory=Observe)
-    degree: int = 1
+    degree: int = DEFAULT_DEGREE
 
     def __post_init__(self) -> None:
-        checks.set_fields(
-            self, states=tuple(checks.listed(self.states)), degree=checks.whole(self.degree, "degree", 1, 2)
-        )
-        checks.set_fields(self, switching=self.switching or Switching())
+        if self.degree_given:
+            checks.set_fields(self, degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE))
+        checks.set_fields(self, states=tuple(checks.listed(self.states)), switching=self.switching or Switching())
         checks.instance(self.switching, Switching, "switching", 'a Switching, such as Switching({"a -> b": 1})')
         checks.instance(self.observe, Observe, "observe", "an Observe")
         if not 1 <= len(self.states) <= MAX_STATES:
@@ -92,6 +99,18 @@ class Problem(Tabular):
     def domain(self) -> Domain:
         """The mesh with its groups, in whichever form it was given."""
         return as_domain(self.mesh)
+
+    @property
+    def degree_given(self) -> bool:
+        """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh chooses another."""
+        return not isinstance(self.degree, _Default)
+
+    @property
+    def tied_to_mesh(self) -> bool:
+        """Whether any data are UFL expressions or Functions, which mean nothing on another mesh."""
+        regions = [region for region in self.observe.regions.values() if not isinstance(region, str)]
+        everything = [*(data for _, data in self._data()), *regions]
+        return any(isinstance(fields.as_field(data), fields.Symbolic) for data in everything)
 
     @property
     def dimension(self) -> int:

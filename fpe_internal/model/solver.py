@@ -1,6 +1,6 @@
 """How a problem is to be solved."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fpe_internal.errors import InputError
@@ -8,6 +8,9 @@ from fpe_internal.model import checks
 
 MAX_STEPS = 10_000_000
 _LEAST_TOLERANCE = 1e-13  # a few hundred times the rounding error of one operation
+_LEAST_ACCURACY = 1e-10  # the solves that measure it must be more accurate still
+# For a shape that is given no size.
+DEFAULT_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,17 @@ class Solver:
         With "none", every step is a solve on the whole mesh.
     petsc
         PETSc options for the large linear solves, without their dash, such as {"pc_type": "gamg"}.
+    accuracy
+        The error allowed in each goal, the mesh's included, as a share of that column's largest magnitude: from 1e-10
+        up to 1. The problem's mesh is then only the start of a refinement, and `tolerance` is tightened as needed.
+    goals
+        The columns that `accuracy` and `Solution.mesh_error` are about, and "first_passage" for the escape times. By
+        default, all that can converge.
+    mesh_error
+        Whether to estimate the error of a fixed mesh. By default only `fpe run` does, up to 20,000 nodes and unless
+        `steps` are given.
+    max_unknowns
+        Where refinement stops, with a warning. The default is 100,000 in 1D, 500,000 in 2D and 400,000 in 3D.
 
     Raises
     ------
@@ -53,6 +67,10 @@ class Solver:
     history: str = "auto"
     reduction: str = "auto"
     petsc: Mapping[str, str | float | bool] = field(default_factory=dict)
+    accuracy: float | None = None
+    goals: Sequence[str] | None = None
+    mesh_error: bool | None = None
+    max_unknowns: int | None = None
 
     def __post_init__(self) -> None:
         checks.set_fields(
@@ -68,10 +86,25 @@ class Solver:
             raise InputError(
                 f"tolerance is {self.tolerance}; give a relative error from {_LEAST_TOLERANCE} up to 1, such as 1e-6"
             )
+        self._check_mesh_keys()
         if not all(isinstance(value, str | int | float) for value in self.petsc.values()):
             raise InputError('petsc: each option takes one word or number, as in { pc_type = "gamg" }')
         if self.method == "laplace" and (self.steps is not None or self.reduction == "none"):
             raise InputError('laplace takes no steps and needs the reduction; drop those keys, or set method = "cq"')
+
+    def _check_mesh_keys(self) -> None:
+        if self.accuracy is not None and not _LEAST_ACCURACY <= checks.number(self.accuracy, "accuracy") < 1:
+            raise InputError(
+                f"accuracy is {self.accuracy}; give a relative error from {_LEAST_ACCURACY} up to 1, such as 1e-4"
+            )
+        if self.goals is not None:
+            checks.set_fields(self, goals=tuple(checks.listed(self.goals)))
+            if not self.goals or not all(isinstance(goal, str) for goal in self.goals):
+                raise InputError('goals: give the names of one or more columns, as in ["mass", "flux.xmax"]')
+        if self.mesh_error is not None:
+            checks.flag(self.mesh_error, "mesh_error")
+        if self.max_unknowns is not None:
+            checks.set_fields(self, max_unknowns=checks.whole(self.max_unknowns, "max_unknowns", 1))
 
     @property
     def bdf_order(self) -> int:
@@ -95,6 +128,8 @@ class Laplace(Solver):
         "auto", or "krylov" to reduce even a small mesh.
     petsc
         PETSc options for the large linear solves, as in `Solver`.
+    accuracy, goals, mesh_error, max_unknowns
+        For the error of the mesh, as in `Solver`.
 
     Raises
     ------
@@ -123,7 +158,7 @@ class CQ(Solver):
         The relative L2 error allowed at each output time, besides those of the mesh and of given `steps`.
     steps
         The number of equal steps to the end. Without it, they are doubled until the tolerance is met.
-    order, history, reduction, petsc
+    order, history, reduction, petsc, accuracy, goals, mesh_error, max_unknowns
         As in `Solver`.
 
     Raises

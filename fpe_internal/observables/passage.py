@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fpe_internal.arrays import Array, ratio
+from fpe_internal.display import with_error
 from fpe_internal.evolution.laplace.inversion import WINDOW, Inversion
 from fpe_internal.model.memory import kernels
 from fpe_internal.semidiscrete.small import SmallSystem
@@ -33,6 +34,8 @@ class FirstPassage:
         The mean escape time. It is infinite if particles visit a state whose mean wait is, or if some stay.
     quantile_errors, mean_error
         Their estimated absolute errors.
+    includes_mesh
+        Whether those include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
 
     Examples
     --------
@@ -47,15 +50,23 @@ class FirstPassage:
     mean: float
     quantile_errors: dict[float, float] = field(default_factory=dict)
     mean_error: float = 0.0
+    includes_mesh: bool = False
 
     def __str__(self) -> str:
+        def number(t: float, error: float) -> str:
+            return with_error(t, error) if self.includes_mesh else f"{t:.6g}"
+
         def shown(level: float, t: float) -> str:
-            when = "never" if t == math.inf else "sooner than the mesh resolves" if math.isnan(t) else f"by t = {t:.6g}"
-            if math.isnan(t) and self.quantile_errors.get(level) == math.inf:
-                when = "later than rounding lets us tell"
+            error = self.quantile_errors.get(level, 0.0)
+            if math.isnan(t):
+                when = "later than rounding lets us tell" if error == math.inf else "sooner than the mesh resolves"
+            else:
+                when = "never" if t == math.inf else f"by t = {number(t, error)}"
             return f"{100 * level:g}% {when}"
 
-        mean = "infinite" if self.mean == math.inf else "unresolved" if math.isnan(self.mean) else f"{self.mean:.6g}"
+        mean = number(self.mean, self.mean_error)
+        if not math.isfinite(self.mean):
+            mean = "unresolved" if math.isnan(self.mean) else "infinite"
         return (
             f"Escaped: {', '.join(shown(*pair) for pair in self.quantiles.items())}. Mean first-passage time: {mean}."
         )

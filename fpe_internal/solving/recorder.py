@@ -37,6 +37,13 @@ class Recorder:
         return self._fields[index](state)
 
 
+class RowsOnly(Recorder):
+    """For a solve whose fields nobody will ask for."""
+
+    def add(self, row: Array, nodal: Nodal) -> None:
+        self.rows.append(row)
+
+
 def record(route: Route, observables: Observables, times: Array, progress: Progress, recorder: Recorder) -> None:
     """`times` are all output times, 0 included."""
     starts_at_zero, lifts = int(times[0] == 0), observables.system.loads.lifts

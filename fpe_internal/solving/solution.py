@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
-from fpe_internal.display import Table, Tabular
+from fpe_internal.display import Table, Tabular, with_error
 from fpe_internal.errors import InputError, unknown
 from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
@@ -47,6 +47,13 @@ class Solution(Tabular):
         Sizes, counts of solves, and seconds by phase, as in summary.json.
     first_passage
         The escape times, if `Observe.quantiles` asked for them.
+    errors
+        The absolute error of each entry of `observables`, that of the mesh included; "t" holds the times. It is
+        infinite for a column that cannot converge. None unless the solver has an `accuracy` or `mesh_error`.
+    mesh_error
+        The largest error among the goals, as a share of that column's largest magnitude; or None likewise.
+    notes
+        Remarks on the errors that are no warnings.
 
     Examples
     --------
@@ -66,6 +73,9 @@ class Solution(Tabular):
     warnings: tuple[Caution, ...]
     statistics: dict[str, Any]
     first_passage: FirstPassage | None
+    errors: dict[str, Array] | None = None
+    mesh_error: float | None = None
+    notes: tuple[str, ...] = ()
     _functions: Any = dataclasses.field(kw_only=True)
     _nodal: Callable[[int, int], Array] = dataclasses.field(kw_only=True)
 
@@ -193,9 +203,16 @@ class Solution(Tabular):
         others = [name for name in self.observables if name not in columns]
         notes = [f"also: {', '.join(others)}"] if others else []
         notes += [str(self.first_passage)] if self.first_passage else []
-        return Table(
-            f"Solution by {self.method}, estimated error {self.error_estimate:.1e}",
-            columns,
-            np.transpose([self.observables[name] for name in columns]).tolist(),
-            [*notes, *(f"warning: {warning}" for warning in self.warnings)],
-        )
+        notes += [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
+        title = f"Solution by {self.method}, estimated error {self.error_estimate:.1e}"
+        if self.errors is None:
+            title += " besides that of the mesh (mesh_error=True estimates that)"
+        else:
+            title = f"Solution by {self.method}, estimated error {self.mesh_error:.1e} with that of the mesh"
+        return Table(title, columns, list(zip(*map(self._shown, columns), strict=True)), notes)
+
+    def _shown(self, column: str) -> list[float] | list[str]:
+        values = self.observables[column].tolist()
+        if self.errors is None or column == "t":
+            return values
+        return list(map(with_error, values, self.errors[column].tolist()))

@@ -10,6 +10,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.driver import solved
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -28,6 +29,7 @@ def solve(problem: Problem, times: Times, method: Solver | None = None, *, progr
         The output times: a list, one time, or a `Time`.
     method
         `Laplace()`, `CQ(steps=...)` or a `Solver`. By default the transform is inverted, to a tolerance of 1e-6.
+        The mesh is refined only if it has an `accuracy`, and its error is estimated only then or with `mesh_error`.
     progress
         Whether long work shows a bar on standard error.
 
@@ -120,7 +122,7 @@ class Sweep:
         checks.instance(method, Solver | None, "method", "Laplace(), CQ(steps=...) or Solver(...)")
         comm = problem.domain.mesh.comm
         shown = Progress(comm, progress)
-        solution = self._workspace.solve(problem, Time.of(times), method or Solver(), shown, Recorder())
+        solution = solved(self._workspace, problem, Time.of(times), method or Solver(), shown, Recorder())
         cautions.issue(comm, solution.warnings)
         return solution
 

@@ -66,21 +66,35 @@ class Workspace:
     def forget_bases(self) -> None:
         self._reducer, self._trials = Reducer(), Trials()
 
-    def prepare(self, problem: Problem, time: Time, solver: Solver) -> Prepared:
-        """All that can find fault with the input."""
+    def assembled(self, problem: Problem, time: Time, solver: Solver) -> Observables:
+        """The observables, which hold the system."""
+        return _assembled(self._space_for(problem, solver), problem, time, solver)[1]
+
+    def prepare(self, problem: Problem, time: Time, solver: Solver, *, mesh_is_checked: bool = False) -> Prepared:
+        """All that can find fault with the input. Where the mesh's error is checked, rules of thumb are left out."""
         space = self._space_for(problem, solver)
         size = space.global_cell_count, space.mesh.topology.dim, problem.degree, len(problem.states)
         with_memory = space.global_size * sum(state.alpha < 1 for state in problem.states)
         needed = estimated_bytes(*size, solver, space.comm.size)
         needed += history_bytes(space.comm, solver, time.horizon, with_memory)
         system, observables = _assembled(space, problem, time, solver)
-        of_mesh = mesh_cautions(system, problem.states, positive_times(time)[0])
+        of_mesh = [] if mesh_is_checked else mesh_cautions(system, problem.states, positive_times(time)[0])
         return Prepared(system, observables, [*system.cautions, *observables.cautions, *of_mesh], needed)
 
-    def solve(self, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder) -> Solution:
+    def solve(
+        self,
+        problem: Problem,
+        time: Time,
+        solver: Solver,
+        progress: Progress,
+        recorder: Recorder,
+        *,
+        mesh_is_checked: bool = False,
+    ) -> Solution:
+        """On the problem's own mesh, whatever `solver.accuracy` says."""
         with one_thread_per_rank():
             with progress.phase("assembly"):
-                prepared = self.prepare(problem, time, solver)
+                prepared = self.prepare(problem, time, solver, mesh_is_checked=mesh_is_checked)
             system, observables, space = prepared.system, prepared.observables, prepared.system.space
             space.factorisations.next_problem()
             with closing(Solvers(space, solver.petsc)) as solvers:

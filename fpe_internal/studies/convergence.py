@@ -293,6 +293,7 @@ def converge(
 
 def _tightened(solver: Solver, vary: str) -> Solver:
     given = {field.name: getattr(solver, field.name) for field in dataclasses.fields(solver)}
+    given |= {"accuracy": None, "goals": None, "mesh_error": None}  # a study chooses its own meshes
     if vary == "time":
         given |= {"method": "cq", "steps": solver.steps or _FIRST_STEPS}
     chooses_steps = not given["steps"] and (solver.method == "cq" or solver.reduction == "none")

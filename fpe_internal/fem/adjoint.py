@@ -1,0 +1,47 @@
+"""The transpose of T(z). Its solution for an observable's weights tells how an error anywhere moves that observable."""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpe_internal.arrays import Array
+from fpe_internal.fem.coupled_solver import CoupledSolver
+from fpe_internal.fem.operators import Operator
+from fpe_internal.fem.system import MeshSystem
+
+
+def adjoint_system(system: MeshSystem) -> MeshSystem:
+    """With every matrix transposed. The loads and the outlets are still those of `system`."""
+
+    def transposed(operator: Operator) -> Operator:
+        if operator.symmetric:
+            return operator
+        return system.space.cache.get(
+            ("transposed", operator), lambda: Operator(operator.matrix.transpose(PETSc.Mat()), symmetric=False)
+        )
+
+    transports = [
+        replace(transport, terms=tuple((transposed(operator), weight) for operator, weight in transport.terms))
+        for transport in system.transports
+    ]
+    exchange = replace(
+        system.exchange,
+        uniform=system.exchange.uniform.T,
+        local={operator: generator.T for operator, generator in system.exchange.local.items()},
+    )
+    return replace(system, transports=transports, exchange=exchange)
+
+
+def is_self_adjoint(system: MeshSystem) -> bool:
+    return all(transport.symmetric for transport in system.transports) and all(
+        np.array_equal(generator, generator.T) for generator in system.generators.values()
+    )
+
+
+class AdjointSolver(CoupledSolver):
+    """For an `adjoint_system`. Its rates do not cancel in the sum of the equations, so that sum replaces none."""
+
+    def _terms(self, system: MeshSystem, z: float) -> dict[Operator, Array]:
+        self._balance = None
+        return super()._terms(system, z)

@@ -1,0 +1,55 @@
+"""How well polynomials on each cell fit a finite element function. It needs no form, and no ghost cell."""
+
+from functools import cache
+from typing import NamedTuple
+
+import basix
+import numpy as np
+
+from fpe_internal.arrays import Array, ratio
+from fpe_internal.fem.space import Space
+
+# An eigenvalue under this share of the largest belongs to the null space.
+_NULL = 1e-10
+
+
+class Smoothness(NamedTuple):
+    """Each is [function, cell], in the units of the function.
+
+    With s_k the distance from the polynomials of degree k, in the H1 seminorm of the reference cell, `variation` is
+    s_0. The `error` of the space's own degree p continues the sequence: s_(p-1) times its last factor of decay.
+    That factor is O(h) where the function is smooth, and stays near 1/3 at a singular point.
+    """
+
+    size: Array
+    variation: Array
+    error: Array
+
+
+def smoothness(space: Space, functions: Array) -> Smoothness:
+    """Of the rows of `functions`, in a space of degree 2 or more. Collective."""
+    nodal = np.array([space.with_ghosts(values)[space.cell_dofs] for values in functions])
+    element = space.functions.element.basix_element
+
+    def distance(degree: int) -> Array:
+        misfit = _misfit(element.cell_type, element.degree, element.lagrange_variant, degree)
+        return np.linalg.norm(nodal @ misfit, axis=-1)
+
+    last, before = distance(space.degree - 1), distance(space.degree - 2)
+    return Smoothness(abs(nodal).mean(axis=-1), distance(0), last * ratio(last, last + before))
+
+
+@cache
+def _misfit(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant, lower_degree: int) -> Array:
+    """The matrix M for which |nodal values @ M| is the distance from the polynomials of `lower_degree`."""
+    element = basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+    points, weights = basix.make_quadrature(cell, 2 * degree)
+    slopes = element.tabulate(1, points)[1:, :, :, 0]
+    stiffness = np.einsum("q,dqi,dqj->ij", weights, slopes, slopes)
+    lower = basix.polynomials.tabulate_polynomials(basix.PolynomialType.legendre, cell, lower_degree, element.points)
+    lower = lower[1:]  # the constant has no slope
+    coupling = lower @ stiffness
+    remainder = stiffness - coupling.T @ np.linalg.solve(coupling @ lower.T, coupling)
+    values, vectors = np.linalg.eigh(remainder)
+    kept = values > _NULL * values.max()
+    return vectors[:, kept] * np.sqrt(values[kept])

@@ -1,0 +1,64 @@
+"""The errors of a solution, from its difference to another discretisation's.
+
+If the better one's error is at most a share r of the worse one's, and they differ by d, then the worse is off by at
+most d / (1 - r), and the better by at most r d / (1 - r). Where the solution is smooth, r is near 0. At the edge of an
+absorbing window, which is the common worst case, the error is proportional to h / (p (p + 1)) for the degree p.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpe_internal.arrays import Array, ratio
+from fpe_internal.observables.passage import FirstPassage
+from fpe_internal.solving.solution import Solution
+
+# r, by the worse degree. It is p / (p + 2) at a window, and a margin covers sharper corners.
+_WORST_SHARE = {1: 0.55, 2: 0.6, 3: 2 / 3, 4: 2 / 3}
+# The difference may pass through 0 at an output where the error does not. So it counts for at least a share of that
+# at the outputs beside it: of the smaller if there are two, and of the only one, if the sign changes, at either end.
+_SHARE_OF_BOTH, _SHARE_OF_ONE = 0.4, 0.1
+
+
+def with_errors(solution: Solution, other: Solution, *, is_better: bool) -> Solution:
+    """`solution` with the whole error of each column and of its first-passage times."""
+    share = _WORST_SHARE[(other if is_better else solution).problem.degree]
+    factor = (share if is_better else 1) / (1 - share)
+    later, errors = solution.times > 0, {"t": solution.times}
+    for name, values in solution.observables.items():
+        if name != "t":
+            # A sliver of the default wall may exist on one mesh alone.
+            difference = values - other.observables.get(name, 0.0)
+            of_mesh = abs(difference)
+            of_mesh[later] = _envelope(difference[later], values[later])
+            errors[name] = factor * of_mesh + solution.error_estimate * abs(values)
+    passage = solution.first_passage
+    if passage and other.first_passage:
+        passage = _passage_with_errors(passage, other.first_passage, factor)
+    return replace(solution, errors=errors, first_passage=passage)
+
+
+def _envelope(difference: Array, values: Array) -> Array:
+    sizes = abs(difference)
+    envelope = sizes.copy()
+    if len(sizes) > 1:
+        envelope[1:-1] = np.fmax(sizes[1:-1], _SHARE_OF_BOTH * np.minimum(sizes[:-2], sizes[2:]))
+        for end, beside in ((0, 1), (-1, -2)):
+            if difference[end] * difference[beside] < 0:
+                decay = min(1.0, float(ratio(abs(values[end]), abs(values[beside]))))
+                envelope[end] = max(sizes[end], _SHARE_OF_ONE * decay * sizes[beside])
+    return envelope
+
+
+def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: float) -> FirstPassage:
+    def whole(value: float, other_value: float, own: float) -> float:
+        if math.isnan(value) or value == other_value:
+            return own
+        return own + factor * abs(value - other_value) if math.isfinite(value - other_value) else math.inf
+
+    errors = {
+        level: whole(t, other.quantiles[level], passage.quantile_errors[level]) for level, t in passage.quantiles.items()
+    }
+    mean_error = whole(passage.mean, other.mean, passage.mean_error)
+    return replace(passage, quantile_errors=errors, mean_error=mean_error, includes_mesh=True)

@@ -1,0 +1,88 @@
+"""The same problem on other meshes and at other degrees: one to start from, and a better one to compare with."""
+
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+
+from fpe_internal.fem.pieces import Pieces
+from fpe_internal.fem.space import Space
+from fpe_internal.mesh.curving import curved
+from fpe_internal.mesh.refinement import refined
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.fields import as_field
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
+from fpe_internal.parallel import anywhere, shared_errors
+from fpe_internal.solving.accuracy.edges import edges_of, exterior_facets, may_have_edges, value_ranges
+from fpe_internal.solving.budget import unknowns_per_state
+
+# By dimension: how often the cells on an edge of the data are halved, unless that adds too many.
+_EDGE_LEVELS = {1: 12, 2: 5, 3: 2}
+_EDGE_GROWTH, _EDGE_CELLS = 1.3, 1500
+# By dimension: a solve on this many nodes takes little longer than one on fewer.
+_FEW_NODES = {1: 300, 2: 3000, 3: 6000}
+# A window is sought down to this many halvings of the first mesh, until it holds this many whole facets.
+_WINDOW_LEVELS, _WINDOW_FACETS = 16, 2
+
+
+def on_domain(problem: Problem, domain: Domain, degree: int) -> Problem:
+    """A disc or ball gets cells as curved as the degree can use."""
+    return replace(problem, mesh=curved(domain, degree), degree=degree)
+
+
+def cell_count(domain: Domain) -> int:
+    topology = domain.mesh.topology
+    return topology.index_map(topology.dim).size_global
+
+
+def node_count(domain: Domain, degree: int) -> int:
+    """Collective."""
+    topology = domain.mesh.topology
+    if degree == 1:
+        return topology.index_map(0).size_global
+    with closing(Space(domain, degree)) as space:
+        return space.global_size
+
+
+def improved(problem: Problem, *, generously: bool = False) -> Problem:
+    """One degree higher, or at the highest degree on halved cells; and with smaller cells on the edges of the data.
+
+    `generously` halves the cells too where that is cheap: on a very coarse mesh, the next degree may be no better.
+    """
+    degree, domain = min(problem.degree + 1, HIGHEST_DEGREE), problem.domain
+    if problem.tied_to_mesh:
+        return replace(problem, degree=degree)
+    dimension = domain.mesh.topology.dim
+    nodes_if_halved = unknowns_per_state(cell_count(domain) << dimension, dimension, degree)
+    if degree == problem.degree or (generously and nodes_if_halved <= _FEW_NODES[dimension]):
+        domain = refined(domain)
+    if may_have_edges(problem):
+        most_cells = _EDGE_GROWTH * cell_count(domain) + _EDGE_CELLS
+        for _ in range(_EDGE_LEVELS[dimension]):
+            with closing(Space(domain, 1)) as space:
+                cells = edges_of(space, problem).cells
+            coarser, domain = domain, refined(domain, cells)
+            if domain is coarser or 2 * cell_count(domain) - cell_count(coarser) > most_cells:
+                break
+    return on_domain(problem, domain, degree)
+
+
+def with_windows_seen(problem: Problem) -> Domain:
+    """The problem's domain, refined until every `where` wall has facets of its own."""
+    domain = problem.domain
+    wheres = [as_field(condition.where) for condition in problem.conditions.values() if condition.where is not None]
+    for where in (where for where in wheres if isinstance(where, Formula)):
+        for _ in range(_WINDOW_LEVELS):
+            with closing(Space(domain, 1)) as space:
+                facets = exterior_facets(space)
+                pieces = Pieces.of_facets(space, facets)
+                low, high = value_ranges(space, where, pieces)
+                with shared_errors(space.comm):
+                    centre = np.full((1, pieces.dimension), 1 / (pieces.dimension + 1))
+                    inside = where(pieces.mapped(space, centre)[0][..., 0]) != 0 if len(pieces) else np.zeros(0, bool)
+                whole = space.comm.allreduce(int((inside & (high == low)).sum()))
+                if whole >= _WINDOW_FACETS or not anywhere(space.comm, (high > low).any()):
+                    break
+            domain = refined(domain, facets[high > low, 0])
+    return domain

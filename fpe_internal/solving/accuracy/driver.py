@@ -1,0 +1,59 @@
+"""A solve with as much care for the mesh as the solver asks for: none, an estimate of its error, or an accuracy."""
+
+from contextlib import closing
+from dataclasses import replace
+
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import ComputationError, InputError, MeshWarning
+from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
+from fpe_internal.model.solver import Solver
+from fpe_internal.model.times import Time, positive_times
+from fpe_internal.parallel import one_thread_per_rank
+from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.adaptation import Adaptation
+from fpe_internal.solving.accuracy.comparison import with_errors
+from fpe_internal.solving.accuracy.discretisations import improved
+from fpe_internal.solving.accuracy.goals import Goals
+from fpe_internal.solving.recorder import Recorder, RowsOnly
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.workspace import Workspace
+
+# An estimate needs few digits. The better discretisation is solved to the first tolerance, and again to a share of
+# the error found if that is less than so many times the tolerance.
+_FIRST_TOLERANCE, _SHARE_OF_ERROR, _CLEARANCE = 1e-4, 0.003, 10
+
+
+def solved(
+    workspace: Workspace, problem: Problem, time: Time, solver: Solver, progress: Progress, recorder: Recorder
+) -> Solution:
+    """`recorder` gets the outputs of the final mesh alone."""
+    with one_thread_per_rank():
+        if solver.accuracy is not None:
+            return Adaptation(problem, time, solver, workspace, progress).run().solved(workspace, time, progress, recorder)
+        if not solver.mesh_error:
+            return workspace.solve(problem, time, solver, progress, recorder)
+        with progress.phase("assembly"):
+            goals = Goals.of(problem, workspace.assembled(problem, time, solver), positive_times(time), solver.goals)
+        solution = workspace.solve(problem, time, solver, progress, recorder)
+        with progress.phase("mesh error"):
+            solution = _estimated(solution, goals, time, solver, progress.untimed())
+    return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
+
+
+def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, progress: Progress) -> Solution:
+    """The solution is in hand, and is kept even if the better one cannot be had."""
+    problem, tolerance = solution.problem, max(_FIRST_TOLERANCE, solver.tolerance)
+    try:
+        if problem.tied_to_mesh and problem.degree == HIGHEST_DEGREE:
+            raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
+        better = improved(problem, generously=True)
+        with closing(Workspace()) as workspace:
+            while True:
+                other = workspace.solve(better, time, replace(solver, tolerance=tolerance), progress, RowsOnly())
+                verdict = goals.judged(with_errors(solution, other, is_better=False))
+                if verdict.worst.error >= _CLEARANCE * tolerance or tolerance <= solver.tolerance:
+                    return verdict.solution
+                tolerance = max(_SHARE_OF_ERROR * verdict.worst.error, solver.tolerance)
+    except (InputError, ComputationError) as error:
+        caution = Caution(f"the error of the mesh could not be estimated: {error}", MeshWarning)
+        return replace(solution, warnings=(*solution.warnings, caution))

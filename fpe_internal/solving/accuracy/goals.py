@@ -1,0 +1,145 @@
+"""What `accuracy` is about, and how far a solution is from it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fpe_internal.arrays import Array, lengths, ratio
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputError, MeshWarning, located, unknown
+from fpe_internal.model.problem import Problem
+from fpe_internal.observables.columns import Observables
+from fpe_internal.observables.functionals import Integral
+from fpe_internal.parallel import allreduce
+from fpe_internal.solving.accuracy.divergence import divergent_columns
+from fpe_internal.solving.solution import Solution
+
+# As a goal, this stands for the quantiles and the mean of the escape time.
+FIRST_PASSAGE = "first_passage"
+# A column that is nearly 0 has no digits to ask for. Its error is measured against a share of the size that such a
+# column has as a rule: one share if it is no larger than its own error, as when symmetry makes it 0, and one always.
+_SHARE_IF_ZERO, _LEAST_SHARE = 0.03, 1e-5
+# An error under this share of that usual size is rounding, and not worth a note.
+_ROUNDING = 1e-12
+
+
+class Miss(NamedTuple):
+    """The relative error of a goal at one time. The time is NaN for an escape that the mesh does not resolve."""
+
+    goal: str
+    time: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`smallness` is the least ratio of a goal to its usual size: the tolerance must be tighter by about that."""
+
+    solution: Solution
+    misses: Sequence[Miss]
+    smallness: float
+
+    @property
+    def worst(self) -> Miss:
+        return max(self.misses, key=lambda miss: miss.error, default=Miss("mass", 0.0, 0.0))
+
+
+@dataclass(frozen=True)
+class Goals:
+    """`asked` is None for all columns that can converge. `extents` holds sum |weights| for each integral column."""
+
+    asked: Sequence[str] | None
+    divergent: Mapping[str, str]
+    extents: Mapping[str, float]
+    volume: float
+
+    @classmethod
+    def of(cls, problem: Problem, observables: Observables, times: Array, asked: Sequence[str] | None) -> "Goals":
+        """Collective. `times` are the positive output times."""
+        space, divergent = observables.system.space, divergent_columns(problem, observables.system, times)
+        known = [*observables.columns[1:], *([FIRST_PASSAGE] if problem.observe.quantiles else [])]
+        with located("solver.goals"):
+            for goal in asked or ():
+                if goal not in known:
+                    raise unknown("column", goal, known)
+                if goal in divergent:
+                    raise InputError(f"{goal} cannot converge: {divergent[goal]}; choose another goal")
+        extents: dict[str, float] = {}
+        for member in observables.members:
+            if isinstance(member, Integral):
+                extents |= dict.fromkeys(member.columns, float(allreduce(space.comm, abs(member.weights).sum())))
+        return cls(asked, divergent, extents, space.volume)
+
+    def judged(self, solution: Solution) -> Verdict:
+        """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal."""
+        assert solution.errors is not None
+        later, errors = solution.times > 0, dict(solution.errors)
+        misses, nearly_zero, smallness = self._of_passage(solution), [], 1.0
+        for name, usual in self._usual_sizes(solution).items():
+            if name in self.divergent:
+                errors[name] = np.full(len(later), np.inf)
+            elif self.asked is None or name in self.asked:
+                own = np.nan_to_num(errors[name][later], nan=0.0)
+                scale = size = _largest(solution.observables[name][later])
+                if self.asked is None:
+                    scale = max(size, usual * (_SHARE_IF_ZERO if size <= own.max() else _LEAST_SHARE))
+                if scale > size and own.max() > _ROUNDING * usual:
+                    nearly_zero.append(name)
+                if own.max() > _ROUNDING * usual:
+                    smallness = min(smallness, scale / (usual or scale))
+                relative = ratio(own, np.maximum(scale, own)).tolist()
+                misses += [Miss(name, *pair) for pair in zip(solution.times[later].tolist(), relative, strict=True)]
+        notes = [f"nearly 0, and so not held to their own size: {', '.join(nearly_zero)}"] if nearly_zero else []
+        solution = replace(
+            solution,
+            errors=errors,
+            mesh_error=max((miss.error for miss in misses), default=0.0),
+            notes=(*solution.notes, *notes),
+            warnings=(*solution.warnings, *self._cautions()),
+        )
+        return Verdict(solution, misses, smallness)
+
+    def _of_passage(self, solution: Solution) -> list[Miss]:
+        passage = solution.first_passage
+        if passage is None or not (self.asked is None or FIRST_PASSAGE in self.asked):
+            return []
+        pairs = [(t, passage.quantile_errors[level]) for level, t in passage.quantiles.items()]
+        misses = []
+        for t, error in [*pairs, (passage.mean, passage.mean_error)]:
+            if math.isfinite(t):
+                misses.append(Miss(FIRST_PASSAGE, t, min(error / t, 1.0)))
+            elif math.isnan(t) and math.isfinite(error):  # an infinite error is that of rounding, not of the mesh
+                misses.append(Miss(FIRST_PASSAGE, t, 1.0))
+        return misses
+
+    def _usual_sizes(self, solution: Solution) -> dict[str, float]:
+        """What each column would be if the particles were spread evenly, and nothing cancelled."""
+        later = solution.times > 0
+        columns = {name: values[later] for name, values in solution.observables.items() if name != "t"}
+        norms = [values for name, values in columns.items() if name.startswith("norm.") and name not in self.divergent]
+        norm = _largest(lengths(np.array(norms), 0)) if norms else 0.0
+        density = max(norm / math.sqrt(self.volume), _largest(columns["mass"]) / self.volume)
+        fluxes = [_largest(values) for name, values in columns.items() if name.startswith("flux.")]
+        flux = max([*fluxes, density * self.volume / solution.times[-1]])
+
+        def usual(name: str) -> float:
+            if name in self.extents:
+                return density * self.extents[name]
+            return {"norm": norm, "flux": flux}.get(name.partition(".")[0], _largest(columns[name]))
+
+        return {name: usual(name) for name in columns}
+
+    def _cautions(self) -> list[Caution]:
+        by_reason: dict[str, list[str]] = {}
+        for name, reason in self.divergent.items():
+            by_reason.setdefault(reason, []).append(name)
+        return [
+            Caution(f"{', '.join(names)} cannot converge: {reason}", MeshWarning) for reason, names in by_reason.items()
+        ]
+
+
+def _largest(values: Array) -> float:
+    return float(abs(values).max(initial=0, where=np.isfinite(values)))

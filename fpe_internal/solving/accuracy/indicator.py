@@ -1,0 +1,177 @@
+"""Which cells are to blame for the error of a goal.
+
+At a real frequency z the problem is stationary, T(z) U = b, and a goal is j . U. With the dual solution of
+T(z)' W = j, Galerkin orthogonality makes the goal's error a sum over the cells,
+
+    j . (U - U_h) = sum a(U - U_h, W - W_h)  <=  sum |U - U_h| |W - W_h|,
+
+in the energy norm of each cell. The smoothness of U_h and W_h stands for the two factors. So a cell is refined only if
+it holds an error and that error matters: a point release, where U is infinite, is left alone once W is smooth there.
+
+These numbers only choose cells. The error that is reported comes from comparison.py.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, is_self_adjoint
+from fpe_internal.fem.coupled_solver import CoupledSolver
+from fpe_internal.fem.smoothness import Smoothness, smoothness
+from fpe_internal.fem.system import MeshSystem, Outlet
+from fpe_internal.model.memory import symbols
+from fpe_internal.model.problem import Problem
+from fpe_internal.observables.columns import Observables
+from fpe_internal.observables.functionals import Fluxes, Integral, Mean, Norms
+from fpe_internal.parallel import allreduce
+from fpe_internal.reduction.shifts import Band, band_of, latest_coupled_shift
+from fpe_internal.semidiscrete.signals import Signal
+from fpe_internal.semidiscrete.system import load_slices
+from fpe_internal.solving.accuracy.divergence import probes_on_releases
+from fpe_internal.solving.accuracy.edges import edges_of
+
+# The transform at z = this / t is the best stand-in for the solution at t: exp(-z t) z^2 peaks there.
+_FREQUENCY = 2.0
+# An iteration's error is rough, and must stay under the small parts of the solution that are measured.
+_SOLVE_ACCURACY = 1e-7
+# Of a cell that an edge of the data runs through, about this share is on the wrong side, once signs have cancelled.
+_MISPLACED = 0.02
+_FORCING_SAMPLES = 8
+
+
+class Target(NamedTuple):
+    """A column, or the first passage, near one time."""
+
+    goal: str
+    time: float
+
+
+class Indicator:
+    """On one mesh, of degree 2 or more. All of it is collective."""
+
+    def __init__(self, problem: Problem, observables: Observables) -> None:
+        self._observables, self._system = observables, observables.system
+        self._adjoint = adjoint_system(self._system)
+        space = self._space = self._system.space
+        self._edges = edges_of(space, problem)
+        self.cell_sizes = space.mesh.h(space.mesh.topology.dim, np.arange(space.cell_count, dtype=np.int32))
+        self._mass = self._in_cells(space.mass.diagonal)
+        self._on_releases = [f"probe.{name}" for name, _ in probes_on_releases(problem, space.diameter)]
+        # An immobile state follows the others point by point, and adds no error of its own unless its rates vary.
+        moving = np.array([bool(transport.terms) for transport in self._system.transports])
+        self._counted = moving | bool(self._system.exchange.local) | (not moving.any())
+
+    def __call__(self, targets: Sequence[Target]) -> dict[Target, Array]:
+        """For each target, a number for each cell that is proportional to its part of the error."""
+        times = dict.fromkeys(target.time for target in targets)
+        return dict(pair for t in times for pair in self._at(t, [own for own in targets if own.time == t]))
+
+    def _at(self, t: float, targets: Sequence[Target]) -> list[tuple[Target, Array]]:
+        system = self._system
+        frequency = _FREQUENCY * band_of(system, np.array([t])).high
+        z = latest_coupled_shift(system, Band(frequency, frequency))
+        phi = symbols(system.memories, z)[:, None]
+        with ExitStack() as stack:
+            solver = CoupledSolver(system, z, len(targets), {})
+            stack.callback(solver.linear.destroy)
+            load, lifted = _load(system, z, t)
+            activity = solver(load, _SOLVE_ACCURACY) + lifted
+            if not is_self_adjoint(system):
+                solver = AdjointSolver(self._adjoint, z, len(targets), {})
+                stack.callback(solver.linear.destroy)
+            duals = [self._dual(target.goal, solver, phi, activity) for target in targets]
+        primal, stiffness = smoothness(self._space, activity), self._stiffness(phi)
+        blamed = [self._blame(primal, smoothness(self._space, dual), stiffness) for dual in duals]
+        return list(zip(targets, blamed, strict=True))
+
+    def _dual(self, goal: str, solver: CoupledSolver, phi: Array, activity: Array) -> Array:
+        """G is phi U / z, so a goal's weights on U are phi times its weights on G, up to a factor."""
+        space = self._space
+        member = next((own for own in self._observables.members if goal in own.columns), None)
+        place = list(member.columns).index(goal) if member else 0
+        weights = np.zeros(activity.shape)
+        match member:
+            case Fluxes():
+                return self._dual_of_flux(list(self._system.outlets.values())[place], solver, phi)
+            case Integral():
+                weights[place - 1 if place else slice(None)] = member.weights
+            case Norms():
+                weights[place] = space.mass(activity[place])
+            case Mean():
+                density = (phi * activity).sum(axis=0)
+                total, mass = allreduce(space.comm, [member.weights @ density, space.weights @ density])
+                weights[:] = member.weights - (total / mass if mass else 0.0) * space.weights
+            case _:
+                weights[:] = space.weights
+        dual = solver(phi * weights, _SOLVE_ACCURACY)
+        if member and member.columns[0] in self._on_releases:
+            # The transform is infinite there through t = 0 alone. Its derivative in z leaves that instant out.
+            dual = solver(phi * space.mass(dual), _SOLVE_ACCURACY)
+        return dual
+
+    def _dual_of_flux(self, outlet: Outlet, solver: CoupledSolver, phi: Array) -> Array:
+        """The chance of leaving through this wall: it is 1 there if the density is prescribed."""
+        system = self._system
+        on_wall, weights = np.zeros((2, *system.free.shape))
+        for state, transport in enumerate(system.transports):
+            if outlet.wall in transport.dirichlet:
+                on_wall[state] = outlet.wall.dofs / np.sum([wall.dofs for wall in transport.dirichlet], axis=0).clip(1)
+        for state, operator, weight in outlet.terms:
+            weights[state] += weight * operator(np.ones(self._space.size))
+        return on_wall + solver(weights - self._adjoint.applied(on_wall, phi * on_wall), _SOLVE_ACCURACY)
+
+    def _stiffness(self, phi: Array) -> Array:
+        """[state, cell]: the energy of a function that varies by 1 within the cell."""
+        size, degree, rows = self._space.size, self._space.degree, []
+        for transport, own in zip(self._system.transports, phi, strict=True):
+            peclet = transport.speed * self.cell_sizes / (2 * degree)
+            rows.append(own * self._mass + transport.scale * (1 + peclet) * self._in_cells(transport.diagonal(size)))
+        return np.array(rows)
+
+    def _blame(self, primal: Smoothness, dual: Smoothness, stiffness: Array) -> Array:
+        edges, dimension = self._edges, self._space.mesh.topology.dim
+        of_degree = stiffness * primal.error * dual.error
+        # On an edge of the data, a whole term of the weak form is wrong in a part of the cell.
+        of_edges = (
+            edges.wall * stiffness * primal.variation * (dual.variation + dual.size)
+            + edges.diffusivity * stiffness * primal.variation * dual.variation
+            + edges.drift * self.cell_sizes ** (dimension - 1) * primal.size * dual.variation
+            + edges.rate * self._mass * primal.size * np.ptp(dual.size, axis=0)
+        )
+        return of_degree[self._counted].sum(axis=0) + _MISPLACED * of_edges.sum(axis=0)
+
+    def _in_cells(self, nodal: Array) -> Array:
+        return self._space.with_ghosts(abs(nodal))[self._space.cell_dofs].mean(axis=1)
+
+
+def _load(system: MeshSystem, z: float, t: float) -> tuple[Array, Array]:
+    """b(z), and the part of U that walls prescribe, as if every signal held its typical value from 0 to t."""
+    loads = system.loads
+    amplitudes = np.concatenate([forcing.transfer(z) / z * _typical(forcing.signal, t) for forcing in loads.forcings])
+    load, lifted = np.zeros((2, *system.free.shape))
+    for forcing, place in load_slices(loads.forcings):
+        load += np.tensordot(amplitudes[place], forcing.vectors, 1)
+    for lift in loads.lifts:
+        lifted[lift.state] += amplitudes[lift.loads] @ lift.vectors
+    for earlier in _times_before(t, _FORCING_SAMPLES) if loads.sampled else ():
+        load += loads.sampled_at(earlier) / (z * _FORCING_SAMPLES)
+    return load, lifted
+
+
+def _typical(signal: Signal | None, t: float) -> Array:
+    """The root mean square along the principal direction: a plain mean would lose a signal that oscillates."""
+    if signal is None:
+        return np.ones(1)
+    pieces = signal.pieces
+    before = pieces.edges[:-1] < t
+    values = pieces.values[before, :, 0] * np.sqrt(pieces.widths[before, None, None] / t / pieces.values.shape[1])
+    samples = values.reshape(-1, values.shape[-1])
+    _, sizes, directions = np.linalg.svd(samples, full_matrices=False)
+    return np.copysign(sizes[0], (samples @ directions[0]).sum()) * directions[0]
+
+
+def _times_before(t: float, count: int) -> Iterator[float]:
+    return (t * (k + 0.5) / count for k in range(count))

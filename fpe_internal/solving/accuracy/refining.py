@@ -1,0 +1,118 @@
+"""Rounds of local refinement between two checks of the error. They solve stationary problems alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.fem.resolution import release_times
+from fpe_internal.mesh.refinement import refined
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.problem import Problem
+from fpe_internal.model.solver import Solver
+from fpe_internal.model.times import Time
+from fpe_internal.parallel import allreduce
+from fpe_internal.solving.accuracy.discretisations import cell_count, on_domain
+from fpe_internal.solving.accuracy.goals import Miss
+from fpe_internal.solving.accuracy.indicator import Indicator, Target
+from fpe_internal.solving.workspace import Workspace
+
+# The rounds aim at this share of the accuracy, so that the next check is likely to pass.
+_AIM = 0.6
+# One frequency serves output times within this ratio, or a wider one if there would be more than so many.
+_TIME_RATIO, _MOST_TIMES = 20.0, 4
+_MOST_GOALS_AT_ONE_TIME = 4
+# The marked cells hold a share of the error between these (Doerfler's rule): less when little is left to gain.
+_LEAST_BULK, _MOST_BULK = 0.3, 0.75
+# Cells whose numbers lie within a factor 2^(1/this) are marked together, whichever ranks hold them.
+_CLASSES_PER_DOUBLING, _CLASSES = 4, 200
+# Cells under this share of the diameter are not refined: their coordinates would have few digits to tell them apart.
+_SMALLEST_CELL = 1e-8
+_MOST_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Refiner:
+    """`allowed` tells whether a domain is within the limits. `report` is told of each new one."""
+
+    problem: Problem
+    time: Time
+    solver: Solver
+    accuracy: float
+    allowed: Callable[[Domain], bool]
+    report: Callable[[Domain], None]
+
+    def __call__(self, domain: Domain, misses: Sequence[Miss], least_cells: float, most_cells: float) -> Domain:
+        """Refine until the errors in `misses`, which were found on `domain`, should be within the accuracy.
+
+        Each target's indicator is scaled so that on `domain` it sums to the error found. It then predicts that error.
+        """
+        found = _targets(misses, _AIM * self.accuracy)
+        scales: dict[Target, float] = {}
+        targets, comm = list(found), domain.mesh.comm
+        for _ in range(_MOST_ROUNDS):
+            blames = self._blames(domain, targets)
+            totals = {target: float(allreduce(comm, blame.sum())) for target, blame in blames.items()}
+            scales = scales or {target: found[target] / total if total else 0.0 for target, total in totals.items()}
+            predicted = {target: scales[target] * total for target, total in totals.items()}
+            worst = max(predicted.values())
+            if not any(scales.values()):  # nothing is known, so all cells are alike
+                marked = np.arange(len(blames[targets[0]]))
+            elif worst <= _AIM * self.accuracy and cell_count(domain) >= least_cells:
+                break
+            else:
+                targets = [own for own in targets if predicted[own] > min(_AIM * self.accuracy, worst / 2)]
+                # A marked cell loses at least half of its error.
+                bulk = 2 * (1 - _AIM * self.accuracy / worst) if worst > _AIM * self.accuracy else _MOST_BULK
+                blame = np.sum([scales[target] * blames[target] for target in targets], axis=0)
+                marked = _marked(comm, blame, float(np.clip(bulk, _LEAST_BULK, _MOST_BULK)))
+            finer = refined(domain, marked)
+            if finer is domain or not self.allowed(finer):
+                break
+            self.report(domain := finer)
+            if cell_count(domain) >= most_cells or not any(scales.values()):
+                break
+        return domain
+
+    def _blames(self, domain: Domain, targets: Sequence[Target]) -> dict[Target, Array]:
+        problem = on_domain(self.problem, domain, max(self.problem.degree, 2))
+        with closing(Workspace()) as workspace:
+            observables = workspace.assembled(problem, self.time, self.solver)
+            indicator, system = Indicator(problem, observables), observables.system
+            # An escape that is sooner than the mesh resolves is looked at as early as the mesh allows.
+            spread = [t for t in release_times(system, problem.states).values() if t < math.inf]
+            earliest = min(max(spread, default=math.inf), self.time.horizon)
+            timed = {target: target if target.time else Target(target.goal, earliest) for target in targets}
+            blames = indicator(list(timed.values()))
+            divisible = indicator.cell_sizes > _SMALLEST_CELL * system.space.diameter
+        return {target: np.nan_to_num(blames[own]) * divisible for target, own in timed.items()}
+
+
+def _targets(misses: Sequence[Miss], aim: float) -> dict[Target, float]:
+    """The worst goals at a few times, with their errors. The time 0 stands for an escape that is not resolved."""
+    misses = sorted((miss for miss in misses if miss.error > aim), key=lambda miss: -miss.error)
+    times = [miss.time for miss in misses if not math.isnan(miss.time)]
+    reach = math.sqrt(max(_TIME_RATIO, (max(times) / min(times)) ** (1 / (_MOST_TIMES - 1)))) if times else 1.0
+    by_time: dict[float, dict[str, float]] = {}
+    for miss in misses:
+        t = 0.0 if math.isnan(miss.time) else miss.time
+        goals = by_time.setdefault(next((own for own in by_time if own / reach <= t <= own * reach), t), {})
+        if len(goals) < _MOST_GOALS_AT_ONE_TIME:
+            goals.setdefault(miss.goal, miss.error)
+    worst_times = list(by_time.items())[:_MOST_TIMES]
+    return {Target(goal, t): error for t, goals in worst_times for goal, error in goals.items()}
+
+
+def _marked(comm: MPI.Comm, blame: Array, bulk: float) -> Array:
+    """The fewest cells, over all ranks, that hold the share `bulk` of the sum."""
+    if not (largest := comm.allreduce(blame.max(initial=0), MPI.MAX)):
+        return np.empty(0, int)
+    with np.errstate(divide="ignore"):
+        classes = np.minimum(-_CLASSES_PER_DOUBLING * np.log2(blame / largest), _CLASSES).astype(int)
+    sums = np.cumsum(allreduce(comm, np.bincount(classes, blame, _CLASSES + 1)))
+    return np.flatnonzero(classes <= np.searchsorted(sums, bulk * sums[-1]))
