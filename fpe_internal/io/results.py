@@ -1,4 +1,4 @@
-"""Running a case into a directory: observables.csv, summary.json, fields and checkpoints."""
+"""Running a case into a directory: observables.csv, errors.csv, summary.json, fields and checkpoints."""
 
 import dataclasses
 import fcntl
@@ -23,20 +23,26 @@ from fpe_internal.environment import versions
 from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
 from fpe_internal.fem.space import Space
 from fpe_internal.io import checkpoints, vtk
-from fpe_internal.io.case import Case, described, required_time
-from fpe_internal.io.files import claim, remove, write_csv, write_json
+from fpe_internal.io.case import Case, described, required_time, solver_of
+from fpe_internal.io.files import claim, remove, write_columns, write_csv, write_json
 from fpe_internal.io.saving import Schedule
 from fpe_internal.mesh.table import input_files
+from fpe_internal.model.problem import Problem
+from fpe_internal.model.solver import Solver
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.discretisations import node_count
+from fpe_internal.solving.accuracy.driver import solved
 from fpe_internal.solving.recorder import Nodal, Recorder
 from fpe_internal.solving.route import Saved
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
 FORMAT = 1
-SUMMARY, OBSERVABLES = "summary.json", "observables.csv"
-_NAMES = (SUMMARY, OBSERVABLES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
+SUMMARY, OBSERVABLES, ERRORS = "summary.json", "observables.csv", "errors.csv"
+# Up to this many nodes, the error of a fixed mesh is estimated unasked.
+ESTIMATED_UP_TO = 20_000
+_NAMES = (SUMMARY, OBSERVABLES, ERRORS, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
 _OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
 # The table is rewritten after each of the first outputs, and then every few seconds.
 _PROMPT_OUTPUTS, _FLUSH_SECONDS = 200, 5
@@ -48,25 +54,38 @@ def run_case(
     """Solve `case` into `directory`. None means that there was nothing left to resume."""
     times, progress = required_time(case), Progress(comm, shown=True)
     identity = on_root(comm, lambda: _identity(case))
-    status = on_root(comm, lambda: _admit(directory, identity, resume, overwrite))
-    if status == "complete":
+    earlier = on_root(comm, lambda: _admit(directory, identity, resume, overwrite))
+    if earlier.get("status") == "complete":
         return None
     with progress.phase("mesh"), warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", AccuracyWarning)
         problem = case.problem()
     header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
-    writer = _Writer(case, directory, header, resumed=status == "running")
+    solver = _with_default_estimate(solver_of(case), problem)
+    # Refinement finds the same mesh again, and so the one of the checkpoint, only on as many ranks as before.
+    same_mesh = solver.accuracy is None or (earlier.get("ranks"), earlier.get("versions")) == (comm.size, versions())
+    writer = _Writer(case, directory, header, resumed=earlier.get("status") == "running" and same_mesh)
     with closing(Workspace()) as workspace, located(str(case.path)):
-        solution = workspace.solve(problem, times, case.solver, progress, writer)
+        solution = solved(workspace, problem, times, solver, progress, writer)
     of_mesh = [Caution(str(own.message), own.category) for own in raised if issubclass(own.category, AccuracyWarning)]
     solution = dataclasses.replace(solution, warnings=(*of_mesh, *solution.warnings))
 
     def finish() -> None:
+        if solution.errors is not None:
+            write_columns(directory / ERRORS, solution.errors)
         write_json(directory / SUMMARY, {**header, "status": "complete", **_report(solution)})
         remove(directory / checkpoints.FOLDER)
 
     on_root(comm, finish)
     return solution
+
+
+def _with_default_estimate(solver: Solver, problem: Problem) -> Solver:
+    if solver.mesh_error is not None or solver.accuracy is not None or solver.steps:
+        return solver
+    vertices = node_count(problem.domain, 1)
+    small = vertices <= ESTIMATED_UP_TO and node_count(problem.domain, problem.degree) <= ESTIMATED_UP_TO
+    return dataclasses.replace(solver, mesh_error=small)
 
 
 def _identity(case: Case) -> dict[str, Any]:
@@ -81,11 +100,11 @@ def _identity(case: Case) -> dict[str, Any]:
     return identity
 
 
-def _admit(directory: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> str | None:
-    """The status of the run to be resumed, or None for a new one."""
+def _admit(directory: Path, identity: dict[str, Any], resume: bool, overwrite: bool) -> dict[str, Any]:
+    """The summary of the run to be resumed; empty for a new one."""
     if not (resume and (directory / SUMMARY).exists()):
         claim(directory, _NAMES, overwrite, "" if resume else " (or --resume, to go on with it)")
-        return None
+        return {}
     try:
         earlier = json.loads((directory / SUMMARY).read_bytes())
         if earlier["format"] > FORMAT:
@@ -97,7 +116,7 @@ def _admit(directory: Path, identity: dict[str, Any], resume: bool, overwrite: b
         raise InputError(
             f"cannot resume {directory}: the case has changed at {changed}; undo that, or use another --out"
         )
-    return earlier["status"]
+    return earlier
 
 
 def _essence(summary: dict[str, Any]) -> dict[str, Any]:
@@ -110,6 +129,7 @@ def _essence(summary: dict[str, Any]) -> dict[str, Any]:
         (case["mesh"], "image"),
         (case["output"], "checkpoint_seconds"),
         (case["solver"], "petsc"),
+        (case["solver"], "mesh_error"),
     ):
         table.pop(key, None)
     case["mesh"]["file"] = summary["mesh_digest"]
@@ -129,6 +149,8 @@ def _first_difference(old: Any, new: Any, path: str = "") -> str | None:
 def _report(solution: Solution) -> dict[str, Any]:
     report = {key: getattr(solution, key) for key in ("method", "reason", "error_estimate", "warnings")}
     passage = {"first_passage": dataclasses.asdict(solution.first_passage)} if solution.first_passage else {}
+    if solution.errors is not None:
+        report |= {"mesh_error": solution.mesh_error, "notes": solution.notes}
     return {**report, **passage, **solution.statistics}
 
 
@@ -195,7 +217,7 @@ class _Writer(Recorder):
 
     def _replace_earlier(self) -> None:
         self._take_lock()
-        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES):
+        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES, ERRORS):
             remove(self._directory / name)
         write_json(self._directory / SUMMARY, {**self._header, "status": "running"})
         for path in (self._directory / vtk.FOLDER).glob("*"):

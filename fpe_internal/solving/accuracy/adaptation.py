@@ -13,12 +13,13 @@ from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.checking import solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, with_windows_seen
 from fpe_internal.solving.accuracy.goals import Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
 from fpe_internal.solving.budget import estimated_bytes
-from fpe_internal.solving.recorder import Recorder, RowsOnly
+from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
@@ -60,7 +61,9 @@ class Adapted:
         cautions = []
         if worst.error > self.accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
-            text = f"the accuracy {self.accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
+            text = (
+                f"the accuracy {self.accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
+            )
             cautions.append(Caution(text, MeshWarning))
         of_mesh = {"degree": self.problem.degree, "cells": cell_count(self.problem.domain), "checks": self.checks}
         return replace(
@@ -135,8 +138,7 @@ class Adaptation:
                     return verdict, compared, goals
 
     def _solved(self, workspace: Workspace, problem: Problem) -> Solution:
-        solver = replace(self._solver, tolerance=self._tolerance)
-        return workspace.solve(problem, self._time, solver, self._progress.untimed(), RowsOnly(), mesh_is_checked=True)
+        return solved_for_comparison(workspace, problem, self._time, self._solver, self._tolerance, self._progress)
 
     @contextmanager
     def _refiner(self) -> Iterator[Refiner]:

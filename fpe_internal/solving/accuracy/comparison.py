@@ -58,7 +58,8 @@ def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: flo
         return own + factor * abs(value - other_value) if math.isfinite(value - other_value) else math.inf
 
     errors = {
-        level: whole(t, other.quantiles[level], passage.quantile_errors[level]) for level, t in passage.quantiles.items()
+        level: whole(t, other.quantiles[level], passage.quantile_errors[level])
+        for level, t in passage.quantiles.items()
     }
     mean_error = whole(passage.mean, other.mean, passage.mean_error)
     return replace(passage, quantile_errors=errors, mean_error=mean_error, includes_mesh=True)

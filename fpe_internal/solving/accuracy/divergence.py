@@ -73,11 +73,16 @@ def _at_corners(system: MeshSystem, times: Array) -> Iterator[tuple[str, str]]:
         walls = system.transports[state].dirichlet
         for first, second in itertools.combinations(walls, 2):
             if anywhere(comm, (shared := first.dofs & second.dofs).any()):
-                (one, size), (other, other_size) = (_prescribed(system, state, w, shared, times) for w in (first, second))
-                gap, largest = allreduce(comm, [abs(one - other).max(initial=0), max(size, other_size)], MPI.MAX)
+                (one, size), (other, other_size) = (
+                    _prescribed(system, state, w, shared, times) for w in (first, second)
+                )
+                gap = float(abs(one - other).max(initial=0))
+                gap, largest = allreduce(comm, [gap, max(size, other_size)], MPI.MAX)
                 if gap > _DISAGREEMENT * largest:
                     reason = f"the density jumps where the walls {names[first]} and {names[second]} meet"
-                    yield from ((f"flux.{names[wall]}", f"{reason}, so the flux is infinite") for wall in (first, second))
+                    yield from (
+                        (f"flux.{names[wall]}", f"{reason}, so the flux is infinite") for wall in (first, second)
+                    )
 
 
 def _prescribed(system: MeshSystem, state: int, wall: Wall, nodes: Array, times: Array) -> tuple[Array, float]:

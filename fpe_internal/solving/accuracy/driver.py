@@ -11,10 +11,11 @@ from fpe_internal.model.times import Time, positive_times
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation
+from fpe_internal.solving.accuracy.checking import solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors
 from fpe_internal.solving.accuracy.discretisations import improved
 from fpe_internal.solving.accuracy.goals import Goals
-from fpe_internal.solving.recorder import Recorder, RowsOnly
+from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
@@ -29,14 +30,16 @@ def solved(
     """`recorder` gets the outputs of the final mesh alone."""
     with one_thread_per_rank():
         if solver.accuracy is not None:
-            return Adaptation(problem, time, solver, workspace, progress).run().solved(workspace, time, progress, recorder)
+            return (
+                Adaptation(problem, time, solver, workspace, progress).run().solved(workspace, time, progress, recorder)
+            )
         if not solver.mesh_error:
             return workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("assembly"):
             goals = Goals.of(problem, workspace.assembled(problem, time, solver), positive_times(time), solver.goals)
         solution = workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("mesh error"):
-            solution = _estimated(solution, goals, time, solver, progress.untimed())
+            solution = _estimated(solution, goals, time, solver, progress)
     return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
 
 
@@ -49,7 +52,7 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
         better = improved(problem, generously=True)
         with closing(Workspace()) as workspace:
             while True:
-                other = workspace.solve(better, time, replace(solver, tolerance=tolerance), progress, RowsOnly())
+                other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
                 verdict = goals.judged(with_errors(solution, other, is_better=False))
                 if verdict.worst.error >= _CLEARANCE * tolerance or tolerance <= solver.tolerance:
                     return verdict.solution

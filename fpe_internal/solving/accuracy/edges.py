@@ -96,7 +96,9 @@ def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array,
         largest = max(largest, space.comm.allreduce(abs(values).max(initial=0), MPI.MAX))
         if isinstance(field, Formula):
             within = bounds(field, x.min(axis=2), x.max(axis=2))
-            suspect = (within.may_jump & (within.upper > within.lower)) | (within.upper > within.lower + _STEEP * largest)
+            suspect = (within.may_jump & (within.upper > within.lower)) | (
+                within.upper > within.lower + _STEEP * largest
+            )
         else:
             suspect = np.ptp(values, axis=1) > _STEEP * largest
         counted = suspect if level == 0 else np.ones(len(pieces), bool)
@@ -118,7 +120,9 @@ def _varying(data: Iterable[Data]) -> list[Pointwise]:
 
 def _on_walls(problem: Problem) -> list[Data]:
     conditions = problem.conditions.values()
-    rates = [data for condition in conditions if WALL_KINDS[condition.kind].value == "rate" for data in condition.data()]
+    rates = [
+        data for condition in conditions if WALL_KINDS[condition.kind].value == "rate" for data in condition.data()
+    ]
     return [*(condition.where for condition in conditions if condition.where is not None), *rates]
 
 
