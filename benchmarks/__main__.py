@@ -7,7 +7,7 @@ import json
 
 from benchmarks.harness import OUT
 
-NAMES = ("rivals", "everyday", "hard", "stepping", "scale", "solvers", "fitting", "meshes")
+NAMES = ("rivals", "everyday", "hard", "accuracy", "stepping", "scale", "solvers", "fitting", "meshes")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")

@@ -13,7 +13,7 @@ from fpe_internal.errors import InputError
 from fpe_internal.io.files import write_figure
 from fpe_internal.plot.curves import observables_figure
 from fpe_internal.plot.fields import still, write_animation
-from fpe_internal.plot.stored import StoredFields, read_observables, read_summary
+from fpe_internal.plot.stored import StoredFields, read_errors, read_observables, read_summary
 
 _PAST_THE_END = 1.01  # a last output time that is typed with three digits may be rounded up
 
@@ -39,7 +39,8 @@ def _draw(arguments: argparse.Namespace) -> None:
     index = _nearest(fields.times, arguments.time) if fields else 0
     if summary.get("status") == "running":
         _say(f"note: the run is unfinished; it has reached t = {observables['t'][-1]:.6g}")
-    write_figure(directory / "observables.png", observables_figure(observables))
+    errors = read_errors(directory, observables) if "mesh_error" in summary else None
+    write_figure(directory / "observables.png", observables_figure(observables, errors))
     _say(f"Wrote {directory / 'observables.png'}.")
     if not fields:
         return _say(f"note: {directory} holds no fields to draw")

@@ -8,7 +8,7 @@ LAGRANGE_LINE, LAGRANGE_TRIANGLE, LAGRANGE_QUADRILATERAL, LAGRANGE_TETRAHEDRON, 
 
 class CellShape(NamedTuple):
     dimension: int
-    node_counts: tuple[int, ...]  # at degree 1, and at degree 2 if the type has it
+    node_counts: tuple[int, ...]  # at each degree that the type has, from 1 to 4
 
 
 SHAPES = {
@@ -17,9 +17,9 @@ SHAPES = {
     QUADRILATERAL: CellShape(2, (4,)),
     TETRAHEDRON: CellShape(3, (4,)),
     HEXAHEDRON: CellShape(3, (8,)),
-    LAGRANGE_LINE: CellShape(1, (2, 3)),
-    LAGRANGE_TRIANGLE: CellShape(2, (3, 6)),
-    LAGRANGE_QUADRILATERAL: CellShape(2, (4, 9)),
-    LAGRANGE_TETRAHEDRON: CellShape(3, (4, 10)),
-    LAGRANGE_HEXAHEDRON: CellShape(3, (8, 27)),
+    LAGRANGE_LINE: CellShape(1, (2, 3, 4, 5)),
+    LAGRANGE_TRIANGLE: CellShape(2, (3, 6, 10, 15)),
+    LAGRANGE_QUADRILATERAL: CellShape(2, (4, 9, 16, 25)),
+    LAGRANGE_TETRAHEDRON: CellShape(3, (4, 10, 20, 35)),
+    LAGRANGE_HEXAHEDRON: CellShape(3, (8, 27, 64, 125)),
 }

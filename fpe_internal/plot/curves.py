@@ -27,6 +27,7 @@ _ERROR = "stderr."
 _MOST_OF_A_KIND = 6
 _MOST_IN_LEGEND = 12
 _MOST_MARKERS = 40
+_BAND_OPACITY = 0.25
 _DEEPEST = 1e-12  # below this share of the peak, a curve is rounding error
 _TWO_DECADES = 99  # a little under 100, which rounding may miss
 _CROWDED = 0.3  # evenly spaced times have their median at 0.5 of the last
@@ -38,15 +39,18 @@ type Columns = dict[str, Array]
 type Panel = dict[str, str]  # column -> its label
 
 
-def observables_figure(observables: Mapping[str, ArrayLike]) -> Figure:
-    """`observables` has the columns of observables.csv. A column stderr.NAME gives NAME its error bars."""
+def observables_figure(observables: Mapping[str, ArrayLike], errors: Mapping[str, ArrayLike] | None = None) -> Figure:
+    """From the columns of observables.csv and errors.csv. A column stderr.NAME gives NAME its error bars."""
+    bands = {name: np.asarray(values, float) for name, values in (errors or {}).items()}
     columns = {name: np.asarray(values, float) for name, values in observables.items()}
     columns = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
     if "t" not in columns or not (groups := _grouped(columns)):
         raise InputError("there is nothing to draw: observables need a column t and at least one other")
     figure, axes = panels(len(groups), 4.2, 3.1)
     for own, (title, panel) in zip(axes, groups.items(), strict=True):
-        _draw(own, title, panel, columns)
+        _draw(own, title, panel, columns, bands)
+    if bands:
+        figure.supxlabel("Bands show the estimated error, that of the mesh included.", fontsize="small")
     return figure
 
 
@@ -76,7 +80,7 @@ def _place(name: str, states: list[str], columns: Columns) -> tuple[str, str]:
     return name, "total"
 
 
-def _draw(axes: Axes, title: str, panel: Panel, columns: Columns) -> None:
+def _draw(axes: Axes, title: str, panel: Panel, columns: Columns, bands: Columns) -> None:
     kind, t = title.partition(".")[0], columns["t"]
     curves = np.array([columns[name] for name in panel])
     power_law = kind in _POWER_LAWS and bool((curves[:, t > 0] > 0).any())
@@ -95,12 +99,27 @@ def _draw(axes: Axes, title: str, panel: Panel, columns: Columns) -> None:
         axes.set_xscale("log")
         _thin_labels(axes.xaxis, t[kept])
     _scale_values(axes, curves[:, kept], log_values)
-    axes.set_title(shortened(title), **VERBATIM)
+    for name, line in zip(panel, lines, strict=True):
+        if name in bands:
+            _add_band(axes, t[kept], columns[name][kept], bands[name][kept], line.get_color())
+    diverges = any(name in bands and np.isinf(bands[name][kept]).all() for name in panel)
+    axes.set_title(shortened(title) + (" (cannot converge)" if diverges else ""), **VERBATIM)
     axes.set_ylabel(_QUANTITIES.get(kind, shortened(title)), **VERBATIM)
     axes.set_xlabel("t")
     axes.grid(alpha=0.3)
     if list(panel) != [title]:
         _add_legend(axes, lines, list(panel.values()))
+
+
+def _add_band(axes: Axes, t: Array, values: Array, errors: Array, colour: str) -> None:
+    """A logarithmic axis keeps the range of the curves, as a band may reach below 0."""
+    errors, limits = np.where(np.isfinite(errors), errors, np.nan), axes.get_ylim()
+    if len(t) == 1:
+        axes.vlines(t, values - errors, values + errors, color=colour, alpha=_BAND_OPACITY, linewidth=6)
+    else:
+        axes.fill_between(t, values - errors, values + errors, color=colour, alpha=_BAND_OPACITY, linewidth=0)
+    if axes.get_yscale() == "log":
+        axes.set_ylim(limits)
 
 
 def _style(index: int | None, count: int) -> dict:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import dolfinx.plot
 import numpy as np
@@ -14,6 +15,9 @@ from fpe_internal.errors import InputError
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.plot.fields import still, write_animation
 from fpe_internal.plot.series import Grid, Series, thinned
+
+if TYPE_CHECKING:
+    import pyvista
 
 type Density = Callable[[str | None, float | None], fem.Function]  # of a state (None: all) at a time (None: the last)
 
@@ -36,6 +40,24 @@ def animate(density: Density, names: Sequence[str], times: Array, path: str | Pa
     size = functions.dofmap.index_map.size_global * (len(names) + 1)
     series = _gathered(density, names, times[thinned(len(times), size)], functions)
     on_root(functions.mesh.comm, lambda: write_animation(series, target) if series else None)
+
+
+def vtk_grid(density: Density, names: Sequence[str], t: float | None) -> "pyvista.UnstructuredGrid | None":
+    """The whole mesh with an array for each state, on rank 0."""
+    import pyvista
+
+    functions = density(None, t).function_space
+    piece, used = _own_piece(functions)
+    parts = functions.mesh.comm.gather((piece, np.array([density(name, t).x.array[used] for name in names])))
+    if parts is None:
+        return None
+    whole = Grid.joined([piece for piece, _ in parts if piece])
+    count, nodes = whole.cells.shape
+    cells = np.column_stack([np.full(count, nodes), whole.cells]).ravel()
+    grid = pyvista.UnstructuredGrid(cells, np.full(count, whole.cell_type, np.uint8), whole.points)
+    for name, values in zip(names, np.hstack([values for _, values in parts]), strict=True):
+        grid.point_data[name] = values
+    return grid
 
 
 def _gathered(density: Density, names: Sequence[str], times: Array, functions: fem.FunctionSpace) -> Series | None:

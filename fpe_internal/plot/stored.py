@@ -53,6 +53,18 @@ def read_observables(directory: Path) -> dict[str, Array]:
     path = directory / "observables.csv"
     if not path.exists():
         raise InputError(f"{directory} holds no {path.name}; `fpe run` writes it at its first output time")
+    return _columns(path)
+
+
+def read_errors(directory: Path, observables: dict[str, Array]) -> dict[str, Array] | None:
+    """None if there are none that belong to these observables."""
+    if not (path := directory / "errors.csv").exists():
+        return None
+    errors = _columns(path)
+    return errors if np.array_equal(errors["t"], observables["t"]) else None
+
+
+def _columns(path: Path) -> dict[str, Array]:
     with _reading(path), path.open(encoding="utf-8-sig", newline="") as file:
         header, *rows = filter(None, csv.reader(file))
         if not rows:

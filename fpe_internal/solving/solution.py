@@ -18,6 +18,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.observables.passage import FirstPassage
 
 if TYPE_CHECKING:
+    import pyvista
     from matplotlib.figure import Figure
 
 _SHOWN_COLUMNS = 8
@@ -32,7 +33,7 @@ class Solution(Tabular):
     Attributes
     ----------
     problem
-        As it was posed.
+        As it was posed; with an `accuracy`, on the final mesh and at the final degree.
     times
         The output times, ascending.
     observables
@@ -120,6 +121,36 @@ class Solution(Tabular):
         function.x.scatter_forward()
         return function
 
+    def grid(self, t: float | None = None) -> "pyvista.UnstructuredGrid | None":
+        """The mesh and the densities for PyVista. Under MPI, all ranks call this together.
+
+        Parameters
+        ----------
+        t
+            One of `times`; by default, the last.
+
+        Returns
+        -------
+        pyvista.UnstructuredGrid or None
+            With one array of point data for each state. Under MPI, rank 0 gets the whole mesh and the others None.
+
+        Raises
+        ------
+        InputError
+            If `t` is no output time.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> grid = fpe.solve(problem, [0.1, 1]).grid(t=1)
+        >>> grid.n_cells, round(float(grid["a"].max()), 3)
+        (32, 0.07)
+        """
+        from fpe_internal.plot.solutions import vtk_grid
+
+        return vtk_grid(self.field, self.problem.names, t)
+
     def plot(self, t: float | None = None) -> "Figure | None":
         """Draw each state and the total.
 
@@ -157,7 +188,7 @@ class Solution(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
-            With one panel for each kind of observable.
+            With one panel for each kind of observable. `errors` are drawn as bands.
 
         Examples
         --------
@@ -168,7 +199,7 @@ class Solution(Tabular):
         """
         from fpe_internal.plot.curves import observables_figure
 
-        return observables_figure(self.observables)
+        return observables_figure(self.observables, self.errors)
 
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Write a GIF of all output times, on one colour scale.
