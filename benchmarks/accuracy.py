@@ -168,6 +168,8 @@ def demos() -> Iterator[Figure]:
             plain = seconds(fixed, "--set", "solver.mesh_error=false")
             estimated, adapted = seconds(fixed, "--set", "solver.mesh_error=true"), seconds(CASES / f"{name}.toml")
             most = 5 if name == "polyhedron" else 3
-            yield Figure(f"{name}, fixed mesh: cost of the estimate", estimated / plain, f"of {plain:.1f} s", None, most)
+            yield Figure(
+                f"{name}, fixed mesh: cost of the estimate", estimated / plain, f"of {plain:.1f} s", None, most
+            )
             most_seconds = {"escape": 4 * plain, "polyhedron": 30}.get(name)
             yield Figure(f"{name}, to its accuracy: seconds", adapted, at_most=most_seconds)

@@ -81,9 +81,9 @@ def test_solve_does_no_extra_work_unless_asked():
 
 def test_a_limit_leaves_the_best_answer_with_an_honest_error():
     problem = CATALOGUE["strip_window_current"]
-    with pytest.warns(fpe.AccuracyWarning, match="accuracy 1e-06 was not met.*max_unknowns = 4,000"):
-        solution = problem.case(accuracy=1e-6, max_unknowns=4000).solve()
-    assert 1e-6 < errors_of(solution, problem.answer())[:, 0].max() <= solution.mesh_error
+    with pytest.warns(fpe.AccuracyWarning, match="accuracy 1e-08 was not met.*max_unknowns = 4,000"):
+        solution = problem.case(accuracy=1e-8, max_unknowns=4000).solve()
+    assert 1e-8 < errors_of(solution, problem.answer())[:, 0].max() <= solution.mesh_error
     assert solution.statistics["unknowns"] <= 4000
 
 

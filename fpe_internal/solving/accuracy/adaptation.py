@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from fpe_internal import ram
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, MeshWarning
-from fpe_internal.mesh.curving import curved
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.model.solver import Solver
@@ -15,7 +14,7 @@ from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.checking import solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors
-from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, with_windows_seen
+from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
 from fpe_internal.solving.accuracy.goals import Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
 from fpe_internal.solving.budget import estimated_bytes
@@ -94,7 +93,7 @@ class Adaptation:
         self._obstacle = ""
 
     def run(self) -> Adapted:
-        domain = curved(with_windows_seen(self._problem), 1)
+        domain = starting_domain(self._problem)
         least_error, stalls, checks = float("inf"), 0, 0
         with self._refiner() as refiner:
             while True:

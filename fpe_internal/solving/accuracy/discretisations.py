@@ -14,11 +14,12 @@ from fpe_internal.model.fields import as_field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.parallel import anywhere, shared_errors
-from fpe_internal.solving.accuracy.edges import edges_of, exterior_facets, may_have_edges, value_ranges
+from fpe_internal.solving.accuracy.alignment import with_vertices_on_edges
+from fpe_internal.solving.accuracy.edges import cell_fields, edges_of, exterior_facets, value_ranges, wall_fields
 from fpe_internal.solving.budget import unknowns_per_state
 
 # By dimension: how often the cells on an edge of the data are halved, unless that adds too many.
-_EDGE_LEVELS = {1: 12, 2: 5, 3: 2}
+_EDGE_LEVELS = {1: 2, 2: 3, 3: 2}
 _EDGE_GROWTH, _EDGE_CELLS = 1.3, 1500
 # By dimension: a solve on this many nodes takes little longer than one on fewer.
 _FEW_NODES = {1: 300, 2: 3000, 3: 6000}
@@ -57,7 +58,8 @@ def improved(problem: Problem, *, generously: bool = False) -> Problem:
     nodes_if_halved = unknowns_per_state(cell_count(domain) << dimension, dimension, degree)
     if degree == problem.degree or (generously and nodes_if_halved <= _FEW_NODES[dimension]):
         domain = refined(domain)
-    if may_have_edges(problem):
+    if wall_fields(problem) or cell_fields(problem):
+        domain = with_vertices_on_edges(problem, domain)
         most_cells = _EDGE_GROWTH * cell_count(domain) + _EDGE_CELLS
         for _ in range(_EDGE_LEVELS[dimension]):
             with closing(Space(domain, 1)) as space:
@@ -68,9 +70,9 @@ def improved(problem: Problem, *, generously: bool = False) -> Problem:
     return on_domain(problem, domain, degree)
 
 
-def with_windows_seen(problem: Problem) -> Domain:
-    """The problem's domain, refined until every `where` wall has facets of its own."""
-    domain = problem.domain
+def starting_domain(problem: Problem) -> Domain:
+    """The problem's own, with vertices on the edges of the data, and with facets for every `where` wall."""
+    domain = with_vertices_on_edges(problem, curved(problem.domain, 1))
     wheres = [as_field(condition.where) for condition in problem.conditions.values() if condition.where is not None]
     for where in (where for where in wheres if isinstance(where, Formula)):
         for _ in range(_WINDOW_LEVELS):

@@ -1,5 +1,6 @@
 """Cells that a coefficient's jump or the edge of a `where` wall runs through. A higher degree is no cure there."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.model.wall_laws import WALL_KINDS
 from fpe_internal.parallel import shared_errors
 
-# Pieces shrink by this share, so that a jump along a side of a cell is not inside it.
+# Pieces shrink by this share of the domain, so that a jump along a side of a cell, or a hair from it, is not inside.
 _INSET = 1e-7
 # Data that change by this share of their largest value within one piece are as bad as a jump.
 _STEEP = 0.3
@@ -49,14 +50,22 @@ class Edges:
         return np.flatnonzero(self.wall + self.diffusivity + self.drift + self.rate)
 
 
-def may_have_edges(problem: Problem) -> bool:
-    return any(_varying(data) for data in (_on_walls(problem), *_in_cells(problem)))
+def wall_fields(problem: Problem) -> list[Pointwise]:
+    """The data that can give a wall an edge: each `where`, and Robin constants that vary."""
+    conditions = problem.conditions.values()
+    rates = [data for own in conditions if WALL_KINDS[own.kind].value == "rate" for data in own.data()]
+    return _varying([*(own.where for own in conditions if own.where is not None), *rates])
+
+
+def cell_fields(problem: Problem) -> list[Pointwise]:
+    """The coefficients that vary."""
+    return _varying(itertools.chain(*_in_cells(problem)))
 
 
 def edges_of(space: Space, problem: Problem) -> Edges:
     """Collective."""
     wall = np.zeros(space.cell_count)
-    if on_walls := _varying(_on_walls(problem)):
+    if on_walls := wall_fields(problem):
         facets = exterior_facets(space)
         for field in on_walls:
             low, high = value_ranges(space, field, Pieces.of_facets(space, facets))
@@ -86,12 +95,13 @@ def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array,
     """
     low, high = np.full(len(pieces), np.inf), np.full(len(pieces), -np.inf)
     corners = basix.geometry(pieces.shape) if pieces.dimension else np.zeros((1, 0))
-    centre = corners.mean(axis=0)
-    points = np.vstack([corners + _INSET * (centre - corners), centre])
+    points, inset = np.vstack([corners, corners.mean(axis=0)]), _INSET * space.diameter
     owners, largest = np.arange(len(pieces)), 0.0
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):
         with shared_errors(space.comm):
             x = pieces.mapped(space, points)[0] if len(pieces) else np.zeros((3, 0, len(points)))
+            inward = x[..., -1:] - x
+            x = x + inward * inset / np.linalg.norm(inward, axis=0).clip(inset)
             values = np.nan_to_num(field(x.reshape(3, -1)).reshape(x.shape[1:]), posinf=0, neginf=0)
         largest = max(largest, space.comm.allreduce(abs(values).max(initial=0), MPI.MAX))
         if isinstance(field, Formula):
@@ -116,14 +126,6 @@ def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array,
 def _varying(data: Iterable[Data]) -> list[Pointwise]:
     fields = dict.fromkeys(map(as_field, data))
     return [field for field in fields if not isinstance(field, Symbolic) and field.variables - {"t"}]
-
-
-def _on_walls(problem: Problem) -> list[Data]:
-    conditions = problem.conditions.values()
-    rates = [
-        data for condition in conditions if WALL_KINDS[condition.kind].value == "rate" for data in condition.data()
-    ]
-    return [*(condition.where for condition in conditions if condition.where is not None), *rates]
 
 
 def _in_cells(problem: Problem) -> tuple[list[Data], list[Data], list[Data]]:
