@@ -10,6 +10,9 @@ from fpe_internal.fem.coupled_solver import CoupledSolver
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.system import MeshSystem
 
+# Flows that differ by less than this share are in balance.
+_BALANCED = 1e-12
+
 
 def adjoint_system(system: MeshSystem) -> MeshSystem:
     """With every matrix transposed. The loads and the outlets are still those of `system`."""
@@ -33,10 +36,16 @@ def adjoint_system(system: MeshSystem) -> MeshSystem:
     return replace(system, transports=transports, exchange=exchange)
 
 
-def is_self_adjoint(system: MeshSystem) -> bool:
-    return all(transport.symmetric for transport in system.transports) and all(
-        np.array_equal(generator, generator.T) for generator in system.generators.values()
-    )
+def equilibrium(system: MeshSystem) -> Array | None:
+    """The shares D of the states for which T' = D^-1 T D, if there are any: with no drift, and detailed balance."""
+    if not all(transport.symmetric for transport in system.transports):
+        return None
+    rates, shares = abs(system.exchange.typical), np.ones(system.state_count)
+    for state in range(system.state_count):
+        if linked := [earlier for earlier in range(state) if rates[state, earlier] and rates[earlier, state]]:
+            shares[state] = shares[linked[0]] * rates[state, linked[0]] / rates[linked[0], state]
+    flows = [generator * shares for generator in system.generators.values()]
+    return shares if all(np.allclose(flow, flow.T, rtol=_BALANCED, atol=0) for flow in flows) else None
 
 
 class AdjointSolver(CoupledSolver):

@@ -17,8 +17,8 @@ class Smoothness(NamedTuple):
     """Each is [function, cell], in the units of the function.
 
     With s_k the distance from the polynomials of degree k, in the H1 seminorm of the reference cell, `variation` is
-    s_0. The `error` of the space's own degree p continues the sequence: s_(p-1) times its last factor of decay.
-    That factor is O(h) where the function is smooth, and stays near 1/3 at a singular point.
+    s_0. `error` continues the sequence from s_(p-1) to the next degree above the space's own p, by twice its last
+    factor of decay. That factor is O(h) where the function is smooth, and stays near 1/3 at a singular point.
     """
 
     size: Array
@@ -36,7 +36,7 @@ def smoothness(space: Space, functions: Array) -> Smoothness:
         return np.linalg.norm(nodal @ misfit, axis=-1)
 
     last, before = distance(space.degree - 1), distance(space.degree - 2)
-    return Smoothness(abs(nodal).mean(axis=-1), distance(0), last * ratio(last, last + before))
+    return Smoothness(abs(nodal).mean(axis=-1), distance(0), last * ratio(last, last + before) ** 2)
 
 
 @cache

@@ -25,9 +25,8 @@ from fpe_internal.solving.workspace import Workspace
 # By dimension: the limit on the unknowns, unless the user states another. Either takes minutes on one core.
 _MOST_UNKNOWNS = {1: 100_000, 2: 500_000, 3: 400_000}
 _SHARE_OF_FREE_MEMORY = 0.5
-# The solves that are compared get this share of the accuracy as their tolerance, and less for a goal so small
-# beside the solution as a whole that an error of that size would show in it.
-_TOLERANCE_SHARE, _SMALL_GOAL, _TIGHTEST = 0.05, 0.1, 1e-11
+# The solves that are compared get this share of the accuracy as their tolerance, and less for a sensitive goal.
+_TOLERANCE_SHARE, _TIGHTEST = 0.05, 1e-11
 # In 2D, degrees 3 and 4 are faster than 2 and 3 from this accuracy on.
 _HIGH_ACCURACY = 3e-5
 # Between two checks the cells grow by at most this factor, or to so many: a prediction holds only so far.
@@ -129,7 +128,7 @@ class Adaptation:
                 compared = self._solved(spare, other)
                 solution = self._solved(self._workspace, answer)
                 verdict = goals.judged(with_errors(solution, compared, is_better=self._is_better))
-                needed = _TOLERANCE_SHARE * self._accuracy * min(1, verdict.smallness / _SMALL_GOAL)
+                needed = _TOLERANCE_SHARE * self._accuracy / goals.sensitivity(verdict.solution)
                 suffices = self._tolerance <= 2 * max(needed, _TIGHTEST)
                 if not suffices:
                     self._tolerance = max(needed, _TIGHTEST)

@@ -19,9 +19,9 @@ from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
-# An estimate needs few digits. The better discretisation is solved to the first tolerance, and again to a share of
-# the error found if that is less than so many times the tolerance.
-_FIRST_TOLERANCE, _SHARE_OF_ERROR, _CLEARANCE = 1e-4, 0.003, 10
+# An estimate needs few digits. The better solve may leave the first relative error in a goal. If the mesh's error
+# turns out to be less than so many times that, it is solved again to a share of the mesh's error.
+_FIRST_NOISE, _CLEARANCE, _SHARE_OF_ERROR = 1e-4, 10, 0.003
 
 
 def solved(
@@ -45,18 +45,19 @@ def solved(
 
 def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, progress: Progress) -> Solution:
     """The solution is in hand, and is kept even if the better one cannot be had."""
-    problem, tolerance = solution.problem, max(_FIRST_TOLERANCE, solver.tolerance)
+    problem, sensitivity, noise = solution.problem, goals.sensitivity(solution), _FIRST_NOISE
     try:
         if problem.tied_to_mesh and problem.degree == HIGHEST_DEGREE:
             raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
         better = improved(problem, generously=True)
         with closing(Workspace()) as workspace:
             while True:
+                tolerance = max(noise / sensitivity, solver.tolerance)
                 other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
                 verdict = goals.judged(with_errors(solution, other, is_better=False))
-                if verdict.worst.error >= _CLEARANCE * tolerance or tolerance <= solver.tolerance:
+                if verdict.worst.error >= _CLEARANCE * noise or tolerance <= solver.tolerance:
                     return verdict.solution
-                tolerance = max(_SHARE_OF_ERROR * verdict.worst.error, solver.tolerance)
+                noise = _SHARE_OF_ERROR * verdict.worst.error
     except (InputError, ComputationError) as error:
         caution = Caution(f"the error of the mesh could not be estimated: {error}", MeshWarning)
         return replace(solution, warnings=(*solution.warnings, caution))

@@ -24,6 +24,8 @@ FIRST_PASSAGE = "first_passage"
 _SHARE_IF_ZERO, _LEAST_SHARE = 0.03, 1e-5
 # An error under this share of that usual size is rounding, and not worth a note.
 _ROUNDING = 1e-12
+# About this share of the error that the tolerance allows shows in any one column, and a share of that in a flux.
+_SHOWING, _FLUX_SHOWING = 0.1, 0.1
 
 
 class Miss(NamedTuple):
@@ -36,11 +38,8 @@ class Miss(NamedTuple):
 
 @dataclass(frozen=True)
 class Verdict:
-    """`smallness` is the least ratio of a goal to its usual size: the tolerance must be tighter by about that."""
-
     solution: Solution
     misses: Sequence[Miss]
-    smallness: float
 
     @property
     def worst(self) -> Miss:
@@ -77,19 +76,14 @@ class Goals:
         """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal."""
         assert solution.errors is not None
         later, errors = solution.times > 0, dict(solution.errors)
-        misses, nearly_zero, smallness = self._of_passage(solution), [], 1.0
+        misses, nearly_zero = self._of_passage(solution), []
         for name, usual in self._usual_sizes(solution).items():
             if name in self.divergent:
                 errors[name] = np.full(len(later), np.inf)
-            elif self.asked is None or name in self.asked:
-                own = np.nan_to_num(errors[name][later], nan=0.0)
-                scale = size = _largest(solution.observables[name][later])
-                if self.asked is None:
-                    scale = max(size, usual * (_SHARE_IF_ZERO if size <= own.max() else _LEAST_SHARE))
-                if scale > size and own.max() > _ROUNDING * usual:
+            elif self._includes(name):
+                own, scale = np.nan_to_num(errors[name][later], nan=0.0), self._scale(solution, name, usual)
+                if scale > _largest(solution.observables[name][later]) and own.max() > _ROUNDING * usual:
                     nearly_zero.append(name)
-                if own.max() > _ROUNDING * usual:
-                    smallness = min(smallness, scale / (usual or scale))
                 relative = ratio(own, np.maximum(scale, own)).tolist()
                 misses += [Miss(name, *pair) for pair in zip(solution.times[later].tolist(), relative, strict=True)]
         notes = [f"nearly 0, and so not held to their own size: {', '.join(nearly_zero)}"] if nearly_zero else []
@@ -100,11 +94,42 @@ class Goals:
             notes=(*solution.notes, *notes),
             warnings=(*solution.warnings, *self._cautions()),
         )
-        return Verdict(solution, misses, smallness)
+        return Verdict(solution, misses)
+
+    def sensitivity(self, solution: Solution) -> float:
+        """About how many times the tolerance the relative error of a goal may be: 1 or more.
+
+        The tolerance is measured against the whole solution, and for a flux against the mass over the time.
+        """
+        later, factors = solution.times > 0, [1.0]
+        turnover = _largest(math.sqrt(self.volume) * self._norms(solution) / solution.times[later])
+        for name, usual in self._usual_sizes(solution).items():
+            if self._includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
+                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith("flux.") else usual
+                factors.append(_SHOWING * measure / self._scale(solution, name, usual))
+        return max(factors)
+
+    def _includes(self, name: str) -> bool:
+        return name not in self.divergent and (self.asked is None or name in self.asked)
+
+    def _scale(self, solution: Solution, name: str, usual: float) -> float:
+        """What the column's error is measured against."""
+        later = solution.times > 0
+        size = _largest(solution.observables[name][later])
+        if self.asked is not None:
+            return size
+        is_zero = solution.errors is not None and size <= _largest(solution.errors[name][later])
+        return max(size, usual * (_SHARE_IF_ZERO if is_zero else _LEAST_SHARE))
+
+    def _norms(self, solution: Solution) -> Array:
+        """Of all states together, at the positive times."""
+        names = [name for state in solution.problem.names if (name := f"norm.{state}") not in self.divergent]
+        norms = [np.zeros(len(solution.times)), *(solution.observables[name] for name in names)]
+        return lengths(np.array(norms), 0)[solution.times > 0]
 
     def _of_passage(self, solution: Solution) -> list[Miss]:
         passage = solution.first_passage
-        if passage is None or not (self.asked is None or FIRST_PASSAGE in self.asked):
+        if passage is None or not self._includes(FIRST_PASSAGE):
             return []
         pairs = [(t, passage.quantile_errors[level]) for level, t in passage.quantiles.items()]
         misses = []
@@ -119,8 +144,7 @@ class Goals:
         """What each column would be if the particles were spread evenly, and nothing cancelled."""
         later = solution.times > 0
         columns = {name: values[later] for name, values in solution.observables.items() if name != "t"}
-        norms = [values for name, values in columns.items() if name.startswith("norm.") and name not in self.divergent]
-        norm = _largest(lengths(np.array(norms), 0)) if norms else 0.0
+        norm = _largest(self._norms(solution))
         density = max(norm / math.sqrt(self.volume), _largest(columns["mass"]) / self.volume)
         fluxes = [_largest(values) for name, values in columns.items() if name.startswith("flux.")]
         flux = max([*fluxes, density * self.volume / solution.times[-1]])

@@ -11,14 +11,14 @@ it holds an error and that error matters: a point release, where U is infinite, 
 These numbers only choose cells. The error that is reported comes from comparison.py.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, is_self_adjoint
+from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, equilibrium
 from fpe_internal.fem.coupled_solver import CoupledSolver
 from fpe_internal.fem.smoothness import Smoothness, smoothness
 from fpe_internal.fem.system import MeshSystem, Outlet
@@ -32,6 +32,8 @@ from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import load_slices
 from fpe_internal.solving.accuracy.divergence import probes_on_releases
 from fpe_internal.solving.accuracy.edges import edges_of
+
+type DualSolver = Callable[[Array], Array]  # from weights j to W
 
 # The transform at z = this / t is the best stand-in for the solution at t: exp(-z t) z^2 peaks there.
 _FREQUENCY = 2.0
@@ -79,15 +81,19 @@ class Indicator:
             stack.callback(solver.linear.destroy)
             load, lifted = _load(system, z, t)
             activity = solver(load, _SOLVE_ACCURACY) + lifted
-            if not is_self_adjoint(system):
-                solver = AdjointSolver(self._adjoint, z, len(targets), {})
+            if (shares := equilibrium(system)) is None:
+                solver, shares = AdjointSolver(self._adjoint, z, len(targets), {}), np.ones(system.state_count)
                 stack.callback(solver.linear.destroy)
-            duals = [self._dual(target.goal, solver, phi, activity) for target in targets]
+
+            def solve(weights: Array) -> Array:
+                return solver(shares[:, None] * weights, _SOLVE_ACCURACY) / shares[:, None]
+
+            duals = [self._dual(target.goal, solve, phi, activity) for target in targets]
         primal, stiffness = smoothness(self._space, activity), self._stiffness(phi)
         blamed = [self._blame(primal, smoothness(self._space, dual), stiffness) for dual in duals]
         return list(zip(targets, blamed, strict=True))
 
-    def _dual(self, goal: str, solver: CoupledSolver, phi: Array, activity: Array) -> Array:
+    def _dual(self, goal: str, solve: DualSolver, phi: Array, activity: Array) -> Array:
         """G is phi U / z, so a goal's weights on U are phi times its weights on G, up to a factor."""
         space = self._space
         member = next((own for own in self._observables.members if goal in own.columns), None)
@@ -95,7 +101,7 @@ class Indicator:
         weights = np.zeros(activity.shape)
         match member:
             case Fluxes():
-                return self._dual_of_flux(list(self._system.outlets.values())[place], solver, phi)
+                return self._dual_of_flux(list(self._system.outlets.values())[place], solve, phi)
             case Integral():
                 weights[place - 1 if place else slice(None)] = member.weights
             case Norms():
@@ -106,13 +112,13 @@ class Indicator:
                 weights[:] = member.weights - (total / mass if mass else 0.0) * space.weights
             case _:
                 weights[:] = space.weights
-        dual = solver(phi * weights, _SOLVE_ACCURACY)
+        dual = solve(phi * weights)
         if member and member.columns[0] in self._on_releases:
             # The transform is infinite there through t = 0 alone. Its derivative in z leaves that instant out.
-            dual = solver(phi * space.mass(dual), _SOLVE_ACCURACY)
+            dual = solve(phi * space.mass(dual))
         return dual
 
-    def _dual_of_flux(self, outlet: Outlet, solver: CoupledSolver, phi: Array) -> Array:
+    def _dual_of_flux(self, outlet: Outlet, solve: DualSolver, phi: Array) -> Array:
         """The chance of leaving through this wall: it is 1 there if the density is prescribed."""
         system = self._system
         on_wall, weights = np.zeros((2, *system.free.shape))
@@ -121,7 +127,7 @@ class Indicator:
                 on_wall[state] = outlet.wall.dofs / np.sum([wall.dofs for wall in transport.dirichlet], axis=0).clip(1)
         for state, operator, weight in outlet.terms:
             weights[state] += weight * operator(np.ones(self._space.size))
-        return on_wall + solver(weights - self._adjoint.applied(on_wall, phi * on_wall), _SOLVE_ACCURACY)
+        return on_wall + solve(weights - self._adjoint.applied(on_wall, phi * on_wall))
 
     def _stiffness(self, phi: Array) -> Array:
         """[state, cell]: the energy of a function that varies by 1 within the cell."""

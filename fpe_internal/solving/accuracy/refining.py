@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -11,12 +11,13 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.fem.resolution import release_times
+from fpe_internal.mesh.groups import owned_cell_count
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
-from fpe_internal.parallel import allreduce
+from fpe_internal.parallel import allreduce, anywhere
 from fpe_internal.solving.accuracy.discretisations import cell_count, on_domain
 from fpe_internal.solving.accuracy.goals import Miss
 from fpe_internal.solving.accuracy.indicator import Indicator, Target
@@ -25,15 +26,19 @@ from fpe_internal.solving.workspace import Workspace
 # The rounds aim at this share of the accuracy, so that the next check is likely to pass.
 _AIM = 0.6
 # One frequency serves output times within this ratio, or a wider one if there would be more than so many.
-_TIME_RATIO, _MOST_TIMES = 20.0, 4
+_TIME_RATIO, _MOST_TIMES = 30.0, 3
 _MOST_GOALS_AT_ONE_TIME = 4
 # The marked cells hold a share of the error between these (Doerfler's rule): less when little is left to gain.
-_LEAST_BULK, _MOST_BULK = 0.3, 0.75
+_LEAST_BULK, _MOST_BULK = 0.3, 0.7
 # Cells whose numbers lie within a factor 2^(1/this) are marked together, whichever ranks hold them.
 _CLASSES_PER_DOUBLING, _CLASSES = 4, 200
 # Cells under this share of the diameter are not refined: their coordinates would have few digits to tell them apart.
 _SMALLEST_CELL = 1e-8
 _MOST_ROUNDS = 30
+# A cell that holds this share of the error lies at a singular point. It is halved twice in one round, if the error is
+# still so many times the aim.
+_SINGULAR_SHARE, _FAR = 0.04, 3.0
+_AGAIN = "\0again"  # a group of cells that no mesh file can name
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Refiner:
 
         Each target's indicator is scaled so that on `domain` it sums to the error found. It then predicts that error.
         """
-        found = _targets(misses, _AIM * self.accuracy)
+        found = _targets(misses, aim := _AIM * self.accuracy)
         scales: dict[Target, float] = {}
         targets, comm = list(found), domain.mesh.comm
         for _ in range(_MOST_ROUNDS):
@@ -62,16 +67,13 @@ class Refiner:
             predicted = {target: scales[target] * total for target, total in totals.items()}
             worst = max(predicted.values())
             if not any(scales.values()):  # nothing is known, so all cells are alike
-                marked = np.arange(len(blames[targets[0]]))
-            elif worst <= _AIM * self.accuracy and cell_count(domain) >= least_cells:
+                finer = refined(domain)
+            elif worst == 0 or (worst <= aim and cell_count(domain) >= least_cells):
                 break
             else:
-                targets = [own for own in targets if predicted[own] > min(_AIM * self.accuracy, worst / 2)]
-                # A marked cell loses at least half of its error.
-                bulk = 2 * (1 - _AIM * self.accuracy / worst) if worst > _AIM * self.accuracy else _MOST_BULK
+                targets = [own for own in targets if predicted[own] > min(aim, worst / 2)]
                 blame = np.sum([scales[target] * blames[target] for target in targets], axis=0)
-                marked = _marked(comm, blame, float(np.clip(bulk, _LEAST_BULK, _MOST_BULK)))
-            finer = refined(domain, marked)
+                finer = _refined_by(domain, blame, worst / aim)
             if finer is domain or not self.allowed(finer):
                 break
             self.report(domain := finer)
@@ -106,6 +108,19 @@ def _targets(misses: Sequence[Miss], aim: float) -> dict[Target, float]:
             goals.setdefault(miss.goal, miss.error)
     worst_times = list(by_time.items())[:_MOST_TIMES]
     return {Target(goal, t): error for t, goals in worst_times for goal, error in goals.items()}
+
+
+def _refined_by(domain: Domain, blame: Array, excess: float) -> Domain:
+    """`excess` is the factor by which the error is to fall. A marked cell loses at least half of its own."""
+    comm, bulk = domain.mesh.comm, 2 * (1 - 1 / excess) if excess > 1 else _MOST_BULK
+    marked = _marked(comm, blame, float(np.clip(bulk, _LEAST_BULK, _MOST_BULK)))
+    singular = marked[blame[marked] > _SINGULAR_SHARE * allreduce(comm, blame.sum())].astype(np.int32)
+    if excess < _FAR or not anywhere(comm, len(singular)):
+        return refined(domain, marked)
+    once = refined(replace(domain, regions={**domain.regions, _AGAIN: singular}), marked)
+    regions = dict(once.regions)
+    children = regions.pop(_AGAIN)
+    return refined(replace(once, regions=regions), children[children < owned_cell_count(once.mesh)])
 
 
 def _marked(comm: MPI.Comm, blame: Array, bulk: float) -> Array:
