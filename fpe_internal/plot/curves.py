@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator
+from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
 from fpe_internal.arrays import Array
@@ -111,7 +112,7 @@ def _draw(axes: Axes, title: str, panel: Panel, columns: Columns, bands: Columns
         _add_legend(axes, lines, list(panel.values()))
 
 
-def _add_band(axes: Axes, t: Array, values: Array, errors: Array, colour: str) -> None:
+def _add_band(axes: Axes, t: Array, values: Array, errors: Array, colour: ColorType) -> None:
     """A logarithmic axis keeps the range of the curves, as a band may reach below 0."""
     errors, limits = np.where(np.isfinite(errors), errors, np.nan), axes.get_ylim()
     if len(t) == 1:

@@ -77,6 +77,8 @@ class Solution(Tabular):
     errors: dict[str, Array] | None = None
     mesh_error: float | None = None
     notes: tuple[str, ...] = ()
+    # The observables, each moved by the mesh's error with its sign. Fits see from it how their parameters move.
+    _displaced: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
     _functions: Any = dataclasses.field(kw_only=True)
     _nodal: Callable[[int, int], Array] = dataclasses.field(kw_only=True)
 

@@ -1,12 +1,13 @@
 """Finding a mesh for an accuracy: solve at two degrees, compare, refine where the goals need it, and so on."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
 from fpe_internal import ram
 from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputError, MeshWarning
+from fpe_internal.errors import InputError, MeshWarning, ToleranceWarning
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.model.solver import Solver
@@ -40,11 +41,14 @@ _MOST_STALLS = 4
 class Adapted:
     """The problem on its final mesh, and the other solution of the last check, with which to compare it.
 
-    `solver` has a tolerance that suits the accuracy. `obstacle` says what ended the refinement too soon, if anything.
+    From `start`, an adaptation gets here by its first check. `solver` has a tolerance that suits the accuracy, and
+    `own_tolerance` is the user's. `obstacle` says what ended the refinement too soon, if anything.
     """
 
     problem: Problem
+    start: Domain
     solver: Solver
+    own_tolerance: float
     other: Solution
     is_better: bool
     goals: Goals
@@ -54,9 +58,11 @@ class Adapted:
 
     def solved(self, workspace: Workspace, time: Time, progress: Progress, recorder: Recorder) -> Solution:
         solution = workspace.solve(self.problem, time, self.solver, progress, recorder, mesh_is_checked=True)
-        verdict = self.goals.judged(with_errors(solution, self.other, is_better=self.is_better))
+        verdict = self.goals.judged(with_errors(solution, self.other, self.solver.tolerance, is_better=self.is_better))
         solution, worst = verdict.solution, verdict.worst
-        cautions = []
+        cautions = list(solution.warnings)
+        if worst.error <= self.accuracy and self._meets_own_tolerance(solution):
+            cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]
         if worst.error > self.accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
             text = (
@@ -64,9 +70,13 @@ class Adapted:
             )
             cautions.append(Caution(text, MeshWarning))
         of_mesh = {"degree": self.problem.degree, "cells": cell_count(self.problem.domain), "checks": self.checks}
-        return replace(
-            solution, warnings=(*solution.warnings, *cautions), statistics={**solution.statistics, "adapted": of_mesh}
-        )
+        return replace(solution, warnings=tuple(cautions), statistics={**solution.statistics, "adapted": of_mesh})
+
+    def _meets_own_tolerance(self, solution: Solution) -> bool:
+        """If so, what is missed is only the tighter one that the user never asked for."""
+        passage = solution.first_passage
+        errors = [*passage.quantile_errors.values(), passage.mean_error] if passage else []
+        return solution.error_estimate <= self.own_tolerance and all(map(math.isfinite, errors))
 
 
 class Adaptation:
@@ -93,7 +103,7 @@ class Adaptation:
 
     def run(self) -> Adapted:
         domain = starting_domain(self._problem)
-        least_error, stalls, checks = float("inf"), 0, 0
+        least_error, stalls, checks = math.inf, 0, 0
         with self._refiner() as refiner:
             while True:
                 verdict, other, goals = self._checked(domain)
@@ -114,7 +124,18 @@ class Adaptation:
                     break
         final = replace(self._solver, tolerance=min(self._solver.tolerance, self._tolerance))
         problem = verdict.solution.problem
-        return Adapted(problem, final, other, self._is_better, goals, self._accuracy, self._obstacle, checks)
+        return Adapted(
+            problem,
+            domain,
+            final,
+            self._solver.tolerance,
+            other,
+            self._is_better,
+            goals,
+            self._accuracy,
+            self._obstacle,
+            checks,
+        )
 
     def _checked(self, domain: Domain) -> tuple[Verdict, Solution, Goals]:
         """The verdict on the answer that `domain` gives, the solution that it was compared with, and the goals."""
@@ -127,7 +148,7 @@ class Adaptation:
             while True:
                 compared = self._solved(spare, other)
                 solution = self._solved(self._workspace, answer)
-                verdict = goals.judged(with_errors(solution, compared, is_better=self._is_better))
+                verdict = goals.judged(with_errors(solution, compared, self._tolerance, is_better=self._is_better))
                 needed = _TOLERANCE_SHARE * self._accuracy / goals.sensitivity(verdict.solution)
                 suffices = self._tolerance <= 2 * max(needed, _TIGHTEST)
                 if not suffices:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpe_internal.arrays import Array, ratio
+from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.observables.passage import FirstPassage
 from fpe_internal.solving.solution import Solution
 
@@ -21,22 +21,31 @@ _WORST_SHARE = {1: 0.55, 2: 0.6, 3: 2 / 3, 4: 2 / 3}
 _SHARE_OF_BOTH, _SHARE_OF_ONE = 0.4, 0.1
 
 
-def with_errors(solution: Solution, other: Solution, *, is_better: bool) -> Solution:
-    """`solution` with the whole error of each column and of its first-passage times."""
+def with_errors(solution: Solution, other: Solution, tolerance: float, *, is_better: bool) -> Solution:
+    """`solution` with the whole error of each column and of its first-passage times. It was solved to `tolerance`."""
     share = _WORST_SHARE[(other if is_better else solution).problem.degree]
     factor = (share if is_better else 1) / (1 - share)
     later, errors = solution.times > 0, {"t": solution.times}
+    of_method, displaced = _relative_errors_of_method(solution, tolerance), dict(errors)
     for name, values in solution.observables.items():
         if name != "t":
             # A sliver of the default wall may exist on one mesh alone.
             difference = values - other.observables.get(name, 0.0)
             of_mesh = abs(difference)
             of_mesh[later] = _envelope(difference[later], values[later])
-            errors[name] = factor * of_mesh + solution.error_estimate * abs(values)
+            errors[name] = factor * of_mesh + of_method * abs(values)
+            displaced[name] = values + factor * difference
     passage = solution.first_passage
     if passage and other.first_passage:
         passage = _passage_with_errors(passage, other.first_passage, factor)
-    return replace(solution, errors=errors, first_passage=passage)
+    return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
+
+
+def _relative_errors_of_method(solution: Solution, tolerance: float) -> Array:
+    """At each time. Where the tolerance is missed, that is at the times when least of the solution is left."""
+    norms = np.array([solution.observables[f"norm.{state}"] for state in solution.problem.names])
+    sizes, estimate = lengths(norms, 0), solution.error_estimate
+    return np.clip(estimate * ratio(sizes[solution.times > 0].min(), sizes).clip(max=1), min(tolerance, estimate), None)
 
 
 def _envelope(difference: Array, values: Array) -> Array:

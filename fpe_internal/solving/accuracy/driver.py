@@ -54,7 +54,7 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
             while True:
                 tolerance = max(noise / sensitivity, solver.tolerance)
                 other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
-                verdict = goals.judged(with_errors(solution, other, is_better=False))
+                verdict = goals.judged(with_errors(solution, other, solver.tolerance, is_better=False))
                 if verdict.worst.error >= _CLEARANCE * noise or tolerance <= solver.tolerance:
                     return verdict.solution
                 noise = _SHARE_OF_ERROR * verdict.worst.error
