@@ -1,6 +1,6 @@
 """From a problem to its semi-discrete system. The terms are those of forms.py."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputError, InputWarning, located
+from fpe_internal.errors import InputError, InputWarning, MeshWarning, located
 from fpe_internal.fem.coefficients import Coefficient
 from fpe_internal.fem.forcing import Sampling, assemble_loads
 from fpe_internal.fem.operators import Operator
@@ -47,6 +47,7 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
         Caution(f"boundary.{key} is an outflow, but the drift enters through it", InputWarning) for key in entering
     ]
     exchange, negative_rates = _exchange(space, problem)
+    warned += _coefficient_cautions(space, problem)
     memories = [PowerLaw(state.alpha) for state in problem.states]
     generators = {space.mass: exchange.uniform, **exchange.local}
     loads, of_loads = assemble_loads(space, problem.states, memories, transports, generators, walls, laws, sampling)
@@ -54,11 +55,27 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
     return MeshSystem(space, memories, transports, exchange, outlets, loads, may_grow, (*cautions, *warned, *of_loads))
 
 
+def _coefficient_cautions(space: Space, problem: Problem) -> Iterator[Caution]:
+    named = {f"the rate '{problem.names[i]} -> {problem.names[j]}'": rate for i, j, rate in problem.transitions}
+    for state in (state for state in problem.states if state.mobile):
+        named[name := f"states.{state.name}.diffusivity"] = state.diffusivity
+        named |= {
+            f"states.{state.name}.drift along {axis}": v for axis, v in zip("xyz", state.drift or (), strict=False)
+        }
+        if position := Coefficient(space, state.diffusivity).barrier_near:
+            text = f"{name} has a barrier near {position} that is thinner than the cells, and so holds back too little"
+            yield Caution(f"{text}; refine the mesh there until whole cells lie inside it", MeshWarning)
+    for name, data in named.items():
+        if position := Coefficient(space, data).unresolved_near:
+            text = f"{name} is too fine for the mesh near {position}, so its integral is inexact; refine the mesh"
+            yield Caution(text, MeshWarning)
+
+
 def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> list[dict[str, WallLaw]]:
     """For each state, its law on each wall that acts on it and has a facet."""
     laws: list[dict[str, WallLaw]] = [{} for _ in problem.states]
     for key, wall in walls.items():
-        if anywhere(space.comm, len(wall.facets)):
+        if wall.parts or anywhere(space.comm, len(wall.facets)):
             condition = problem.conditions.get(key, Boundary("absorbing"))
             for state, value in condition.by_state(problem.states).items():
                 laws[state][key] = WALL_KINDS[condition.kind].law(value)

@@ -3,7 +3,7 @@
 A constant factor stays outside the matrix, so that a sweep assembles once.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +16,26 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
-from fpe_internal.fem import forms
+from fpe_internal.fem import forms, moments
 from fpe_internal.fem.compilation import interpolate
-from fpe_internal.fem.loads import facet_measure, require_finite_on_all_ranks
+from fpe_internal.fem.loads import facet_measure, require_finite_on_all_ranks, unresolved_near
 from fpe_internal.fem.operators import Operator
+from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.survey import position_of_largest, survey_cells
 from fpe_internal.fem.walls import Wall
-from fpe_internal.model.fields import Data, Field, Symbolic, as_field
+from fpe_internal.model.fields import Data, Field, Symbolic, as_field, product
+from fpe_internal.model.formulas.features import combined, has_features
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.parallel import allreduce, shared_errors
+from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
 type Term = Callable[..., Any]  # (coefficient, trial function, test function, measure) -> form
+
+# A cell holds a barrier if its harmonic mean is under this share of the plain mean of every cell nearby.
+_BARRIER = 0.5
+# In a harmonic mean, this share of the typical diffusivity stands for 0.
+_INSULATING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,18 @@ class _Profile:
     least: float
     most: float
     typical: float
+
+
+@dataclass(frozen=True)
+class _Features:
+    """The cells inside which a shape jumps or peaks, and what its integration there has found."""
+
+    cells: Array
+    moments: Array
+    means: Array
+    lowest: Array
+    highest: Array
+    unresolved_near: str | None
 
 
 class Coefficient:
@@ -59,6 +79,37 @@ class Coefficient:
     @property
     def cellwise(self) -> Array:
         return self.factor * self._profile.cellwise
+
+    @property
+    def unresolved_near(self) -> str | None:
+        """A position, if it is too fine there to be integrated."""
+        return self._features.unresolved_near if self._features and self.factor else None
+
+    @property
+    def barrier_near(self) -> str | None:
+        """A position, if as a diffusivity it has a barrier there that the cells are too wide for.
+
+        A barrier resists by the harmonic mean of the diffusivity, but a cell conducts by its plain mean. At the rim
+        of a wide region that matters little, since cells nearby lie wholly in that region.
+        """
+
+        def position() -> str | None:
+            space, features, shape = self._space, self._features, self.shape
+            if features is None or not isinstance(shape, Formula):
+                return None
+            nearby = _least_nearby(space, _least_nearby(space, self._profile.cellwise))[features.cells]
+            suspect = features.lowest < _BARRIER * nearby
+            if not anywhere(space.comm, suspect.any()):
+                return None
+            floor = Formula.of(_INSULATING * self._profile.typical)
+            resistivity = combined("reciprocal", combined("max", shape, floor))
+            cells, volume = features.cells[suspect], basix.cell.volume(space.mesh.basix_cell())
+            contrasts = nearby[suspect] * moments.cell_moments(space, resistivity, cells).entries.sum(axis=1) / volume
+            if not anywhere(space.comm, (contrasts > 1 / _BARRIER).any()):
+                return None
+            return position_of_largest(space, contrasts, Pieces.of_cells(space, cells))
+
+        return self._kept("barrier", position) if self.factor > 0 and not self.uniform else None
 
     def require_nonnegative(self) -> "Coefficient":
         if self.least < 0:
@@ -88,29 +139,75 @@ class Coefficient:
     def _in_cells(self, key: Hashable, term: Term, **properties: bool) -> Operator:
         space = self._space
 
-        def form() -> Any:
+        def own_forms() -> list[Any]:
             if self.uniform:
-                return term(1, space.trial, space.test, space.dx)
-            return term(self._at_gauss_points(), space.trial, space.test, space.dx(degree=2 * space.degree))
+                return [term(1, space.trial, space.test, space.dx)]
+            plain = term(self._at_gauss_points(), space.trial, space.test, space.dx(degree=2 * space.degree))
+            if (features := self._features) is None:
+                return [plain]
+            polynomials = moments.in_cells(space, features.cells, features.moments)
+            marked = [(1, features.cells.astype(np.int32))]
+            dx = ufl.Measure("dx", domain=space.mesh, subdomain_data=marked, subdomain_id=1)
+            return [plain, term(polynomials, space.trial, space.test, dx(degree=4 * space.degree))]
 
-        return self._kept(key, lambda: space.operator(form(), **properties))
+        return self._kept(key, lambda: space.operator(*own_forms(), **properties))
 
     def _on_wall(self, key: Hashable, wall: Wall, term: Term) -> Operator:
         def operator() -> Operator:
             space = self._space
-            values = fem.Function(space.functions)
-            if isinstance(self.shape, Symbolic):
-                space.require_own(self.shape.expression)
-                interpolate(values, self.shape.expression)
-            else:
-                on_wall = space.with_ghosts(wall.dofs) > 0
-                x = space.coordinates[on_wall].T
-                with shared_errors(space.comm):
-                    values.x.array[on_wall] = self.shape(x)
-                    require_finite(values.x.array[on_wall], x, space.mesh.geometry.dim)
-            return space.operator(term(values, space.trial, space.test, facet_measure(space, wall.facets)))
+            own = [
+                term(k, space.trial, space.test, facet_measure(space, facets)) for k, facets in self._along_wall(wall)
+            ]
+            return space.operator(*own)
 
         return self._kept(key, operator)
+
+    def _along_wall(self, wall: Wall) -> Iterator[tuple[Any, Array]]:
+        """Functions, each with its facets: the interpolant, and polynomials where that would smear a feature."""
+        space, shape, values = self._space, self.shape, fem.Function(self._space.functions)
+        if isinstance(shape, Symbolic):
+            space.require_own(shape.expression)
+            interpolate(values, shape.expression)
+            yield values, wall.facets
+            for part in wall.parts:
+                yield from ((values * test, own) for test, own in moments.on_facets(space, part.test, part.facets))
+            return
+        on_wall = space.with_ghosts(wall.dofs) > 0
+        x = space.coordinates[on_wall].T
+        with shared_errors(space.comm):
+            values.x.array[on_wall] = shape(x)
+            require_finite(values.x.array[on_wall], x, space.mesh.geometry.dim)
+        rough = np.zeros(len(wall.facets), bool)
+        if isinstance(shape, Formula) and has_features(shape):
+            rough = moments.facets_with_features(space, shape, wall.facets)
+        yield values, wall.facets[~rough]
+        if anywhere(space.comm, rough.any()):
+            yield from moments.on_facets(space, shape, wall.facets[rough])
+        for part in wall.parts:
+            yield from moments.on_facets(space, product(shape, part.test), part.facets)
+
+    @property
+    def _features(self) -> _Features | None:
+        def features() -> _Features | None:
+            space, shape = self._space, self.shape
+            if not (isinstance(shape, Formula) and has_features(shape)):
+                return None
+            cells, peaks = moments.cells_with_features(space, shape)
+            if not anywhere(space.comm, len(cells)):
+                return None
+            found = moments.cell_moments(space, shape, cells)
+            kept = peaks | (found.jumps & (found.lowest < found.highest))
+            if not anywhere(space.comm, kept.any()):
+                return None
+            # Beside the coefficient's integral over all cells, of which these may hold next to nothing.
+            volume = basix.cell.volume(space.mesh.basix_cell())
+            others = allreduce(space.comm, np.nansum(abs(survey_cells(space, shape).levels))) * volume
+            found = found._replace(doubts=found.doubts * kept, magnitude=found.magnitude + float(others))
+            entries, position = found.entries[kept], unresolved_near(space, cells, found)
+            means = entries.sum(axis=1) / volume
+            return _Features(cells[kept], entries, means, found.lowest[kept], found.highest[kept], position)
+
+        return None if self.uniform else self._kept("features", features)
 
     def _kept[T](self, key: Hashable, make: Callable[[], T]) -> T:
         return self._space.kept(key, self.shape, make)
@@ -120,14 +217,21 @@ class Coefficient:
         def profile() -> _Profile:
             function, comm = self._at_gauss_points(), self._space.comm
             values = function.x.array[function.function_space.dofmap.list[: self._space.cell_count]]
-            least, most = allreduce(comm, [values.min(initial=np.inf), -values.max(initial=-np.inf)], MPI.MIN)
+            lowest, highest = values, values
+            if features := self._features:
+                values[features.cells] = features.means[:, None]
+                lowest, highest = (np.r_[values.ravel(), own] for own in (features.lowest, features.highest))
+            least, most = allreduce(comm, [lowest.min(initial=np.inf), -highest.max(initial=-np.inf)], MPI.MIN)
             total, count = allreduce(comm, [abs(values).sum(), values.size])
             return _Profile(values.mean(axis=1), least, -most, total / count)
 
         return _Profile(np.ones(1), 1, 1, 1) if self.uniform else self._kept("profile", profile)
 
     def _at_gauss_points(self) -> Any:
-        """Values inside the cells: a jump along their edges stays sharp, and one form serves every formula."""
+        """Values inside the cells: a jump along their edges stays sharp, and one form serves every formula.
+
+        They are 0 in the cells with features, which have a form of their own.
+        """
         space = self._space
 
         def gauss_space() -> tuple[Any, Array]:
@@ -144,9 +248,18 @@ class Coefficient:
                 with shared_errors(space.comm):
                     function.x.array[:] = self.shape(x)
                     require_finite(function.x.array, x, space.mesh.geometry.dim)
+            if features := self._features:
+                function.x.array[functions.dofmap.list[features.cells]] = 0
             return function
 
         return space.kept("gauss values", self.shape, values, lifetime=0)
+
+
+def _least_nearby(space: Space, of_cells: Array) -> Array:
+    """The least value among the cells that share a node with each, whichever rank has them."""
+    at_nodes = np.full(space.ghosted_size, np.inf)
+    np.minimum.at(at_nodes, space.cell_dofs.ravel(), of_cells.repeat(space.cell_dofs.shape[1]))
+    return space.least_among_ranks(at_nodes)[space.cell_dofs].min(axis=1)
 
 
 def fill(space: Space, function: Any, field: Field, t: float = 0.0) -> None:

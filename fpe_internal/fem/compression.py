@@ -42,10 +42,14 @@ class Compression:
 
 
 def sample_times(first: float, end: float, jumps: Sequence[float]) -> Array:
+    return np.union1d(spread_times(end, jumps, _EVEN_TIMES), np.geomspace(1e-3 * first, end, _EARLY_TIMES))
+
+
+def spread_times(end: float, jumps: Sequence[float], count: int) -> Array:
     """Irregular, so that no period hides between them, and with one between any two jumps."""
     breaks = np.unique([0, *jumps, end])
-    irregular = end * (np.arange(1, _EVEN_TIMES) * _GOLDEN_RATIO % 1)
-    return np.unique(np.r_[irregular, np.geomspace(1e-3 * first, end, _EARLY_TIMES), (breaks[1:] + breaks[:-1]) / 2])
+    irregular = end * (np.arange(1, count) * _GOLDEN_RATIO % 1)
+    return np.unique(np.r_[irregular, (breaks[1:] + breaks[:-1]) / 2])
 
 
 def compress(

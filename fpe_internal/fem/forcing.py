@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,18 +13,20 @@ from dolfinx import fem
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, MeshWarning, located
-from fpe_internal.fem import forms, loads
+from fpe_internal.fem import forms, loads, moments
 from fpe_internal.fem.coefficients import Coefficient, fill
-from fpe_internal.fem.compression import compress, sample_times
+from fpe_internal.fem.compression import compress, sample_times, spread_times
 from fpe_internal.fem.linear_solvers import scalar_solver
 from fpe_internal.fem.loads import Load
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.survey import survey_cells
 from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
-from fpe_internal.fem.walls import Wall
-from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero
+from fpe_internal.fem.walls import Part, Wall
+from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
+from fpe_internal.model.formulas.features import has_features
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
@@ -35,6 +38,10 @@ from fpe_internal.semidiscrete.system import Forcing
 _ORIGIN = np.zeros((3, 1))
 # Switching that is this much stronger than transport would drown its digits in one load, and gets a load of its own.
 _DROWNING = 1e3
+# Data that move are bounded at so many times, and their integrals are checked at so many of those.
+_SURVEYED_TIMES, _CHECKED_TIMES = 24, 4
+# Integrals of data with features agree no better than this.
+_QUADRATURE_ERROR = 1e-5
 
 
 class Sampling(NamedTuple):
@@ -100,12 +107,27 @@ def integrals(space: Space, data: Data, name: str) -> tuple[Array, list[Caution]
 
 def _integrated(space: Space, wall: Wall | None) -> _Support:
     """Over the cells, or over a wall."""
-    facets = wall.facets if wall else None
-    return _Support(
-        wall or "cells",
-        lambda field, times: loads.loads_at(space, field, times, facets),
-        lambda: loads.sample_points(space, facets),
-    )
+    if wall is None:
+        return _Support("cells", partial(loads.loads_at, space), partial(loads.sample_points, space))
+
+    def on_part(field: Field, times: Array, part: Part) -> list[Load]:
+        if not isinstance(field, Symbolic):
+            return loads.loads_at(space, product(field, part.test), times, part.facets)
+        tests = moments.on_facets(space, part.test, part.facets)
+        own = [loads.loads_at(space, Symbolic(field.expression * test), times, facets) for test, facets in tests]
+        return list(map(_sum, zip(*own, strict=True)))
+
+    def on_wall(field: Field, times: Array) -> list[Load]:
+        own = [loads.loads_at(space, field, times, wall.facets), *(on_part(field, times, part) for part in wall.parts)]
+        return list(map(_sum, zip(*own, strict=True)))
+
+    facets = np.vstack([wall.facets, *(part.facets for part in wall.parts)])
+    return _Support(wall, on_wall, partial(loads.sample_points, space, facets))
+
+
+def _sum(parts: Sequence[Load]) -> Load:
+    position = next((part.unresolved_near for part in parts if part.unresolved_near), None)
+    return Load(np.sum([part.vector for part in parts], axis=0), position)
 
 
 def _on_dirichlet_wall(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
@@ -142,6 +164,13 @@ def _unresolved(name: str, found: Sequence[Load]) -> list[Caution]:
         text = f"{name} is singular or too fine for the mesh near {position}, so its integral is inexact"
         return [Caution(f"{text}; refine the mesh", MeshWarning)]
     return []
+
+
+class _Compressed(NamedTuple):
+    vectors: Array
+    signal: Signal
+    error: float
+    cautions: list[Caution]
 
 
 class _Builder:
@@ -181,6 +210,9 @@ class _Builder:
                 with located(name):
                     return support.loads(as_field(data), np.array([t]))[0].vector
 
+            if len(times := self._times_with_features(as_field(data), support)):
+                with located(name):
+                    self.cautions += _unresolved(name, support.loads(as_field(data), times))
             self._sampled.append(SampledLoad(state, vector_at, wall))
 
     def add_deposits(self, index: int, state: State) -> None:
@@ -258,8 +290,9 @@ class _Builder:
                 found = self._space.kept(key, field, lambda: self._compressed(name, field, support))
             if found is None:
                 return None
-            self._error += found[2]
-            return [found[:2]]
+            self._error += found.error
+            self.cautions += found.cautions
+            return [(found.vectors, found.signal)]
         terms: list[tuple[Array, Signal | None]] = []
         for factor, shape in separated:
             vector, cautions = _vector(self._space, support, shape, name)
@@ -288,18 +321,33 @@ class _Builder:
 
         return [t for switch in field.switches() for t in roots(switch)]
 
-    def _compressed(self, name: str, field: Pointwise, support: _Support) -> tuple[Array, Signal, float] | None:
+    def _compressed(self, name: str, field: Pointwise, support: _Support) -> _Compressed | None:
         (first, end, accuracy, _), jumps = self._sampling, self._jump_times(field)
         found = compress(field, support.points(), sample_times(first, end, jumps), accuracy, self._space.comm)
         if found is None:
             return None
         parts, error = found
-        vectors = parts.mixing.T @ np.array([load.vector for load in support.loads(field, parts.times)])
-        return (
-            vectors,
-            Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, first, end, jumps, name),
-            error,
-        )
+        snapshots = support.loads(field, parts.times)
+        vectors = parts.mixing.T @ np.array([load.vector for load in snapshots])
+        signal = Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, first, end, jumps, name)
+        # The compression has seen only samples, between which a thin feature may pass.
+        if len(times := self._times_with_features(field, support)):
+            snapshots += (checked := support.loads(field, times))
+            misses = np.array([load.vector for load in checked]) - signal.function(times) @ vectors
+            rows = (misses, np.array([load.vector for load in snapshots]))
+            miss, size = (allreduce(self._space.comm, abs(own).sum(axis=1)).max() for own in rows)
+            if miss > max(_QUADRATURE_ERROR, 10 * accuracy) * size:
+                return None
+        return _Compressed(vectors, signal, error, _unresolved(name, snapshots))
+
+    def _times_with_features(self, field: Field, support: _Support) -> Array:
+        """A few times at which a formula may jump or peak inside a cell."""
+        if not (support.integrates and isinstance(field, Formula) and has_features(field)):
+            return np.zeros(0)
+        times = spread_times(self._sampling.end, self._jump_times(field), _SURVEYED_TIMES)
+        suspect = [survey_cells(self._space, field, t).suspect.any() for t in times]
+        times = times[allreduce(self._space.comm, suspect) > 0]
+        return times[:: max(1, len(times) // _CHECKED_TIMES)]
 
 
 def _ritz_projection(space: Space, field: Field, transport: Transport) -> Array:

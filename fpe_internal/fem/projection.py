@@ -16,8 +16,8 @@ from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import survey
 from fpe_internal.fem.system import Transport
-from fpe_internal.model.fields import Callback, Pointwise
-from fpe_internal.model.formulas.features import combined, interfaces
+from fpe_internal.model.fields import Callback, Pointwise, product
+from fpe_internal.model.formulas.features import interfaces
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
@@ -53,12 +53,10 @@ def overlaps(space: Space, weight: Pointwise | str, shape: Pointwise) -> Array:
     def computed() -> Array:
         w, g = _projection(space, weight), _projection(space, shape)
         if isinstance(weight, str):
-            product = g.loads * _in_group(space, weight)[:, None]
-        elif isinstance(weight, Formula) and isinstance(shape, Formula):
-            product = cell_loads(space, combined("product", weight, shape))
+            both = g.loads * _in_group(space, weight)[:, None]
         else:
-            product = cell_loads(space, Callback(lambda x: weight(x) * shape(x)))
-        return (product - g.local * w.loads - w.local * (g.loads - cell_masses(space, g.local))).sum(axis=1)
+            both = cell_loads(space, product(weight, shape))
+        return (both - g.local * w.loads - w.local * (g.loads - cell_masses(space, g.local))).sum(axis=1)
 
     if isinstance(weight, Callback):
         return computed()

@@ -44,6 +44,8 @@ _WIDE_BOUNDS = 4
 _NEGLIGIBLE_PEAK = 1e-8
 # Until a second level tells better, a Gauss rule is taken to be off by this share of the misfit.
 _ERROR_OF_MISFIT = 0.1
+# On the many tetrahedra of a cut, rules go beyond this degree only as far as the element does.
+_COSTLY_RULE = 6
 # The basis functions are tabulated in batches of this many numbers.
 _TABLE_ENTRIES = 500_000
 
@@ -141,9 +143,10 @@ class Rule:
             degree = element.degree * (
                 1 if element.dim == math.comb(element.degree + dimension, dimension) else dimension
             )
-            points, weights = gauss_rule(pieces.shape, degree + (5 if pieces.dimension < 3 else 2))
+            exactness = degree + 5 if pieces.dimension < 3 else min(degree + 2, max(element.degree, _COSTLY_RULE))
+            points, weights = gauss_rule(pieces.shape, exactness)
         else:
-            points, weights, self._misfit = _probing_rule(pieces.shape, element.degree)
+            points, weights, self._misfit = _probing_rule(pieces.shape, space.degree)
         self._gauss, self._dimension = slice(len(weights)), space.mesh.geometry.dim
         x, measure = pieces.mapped(space, points)
         measure = np.broadcast_to(pieces.reference_measure if in_reference else measure, x.shape[1:])

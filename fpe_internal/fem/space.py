@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
@@ -99,12 +100,20 @@ class Space:
             return self.cache.get((key, field), make, lifetime=lifetime)
         return self.cache.get((key, id(field.expression) if isinstance(field, Symbolic) else field), make, lifetime=0)
 
-    def operator(self, form: Any, *, symmetric: bool = True, conservative: bool = False) -> Operator:
-        if form.integrals_by_type("cell"):  # the mass matrix's pattern costs nothing, and makes sums fast
-            matrix = assemble_matrix(self.mass.matrix.duplicate(), compiled(form, self.comm))
+    def operator(self, *terms: Any, symmetric: bool = True, conservative: bool = False) -> Operator:
+        """The sum of forms that are all over cells, or all over facets."""
+        if terms[0].integrals_by_type("cell"):  # the mass matrix's pattern costs nothing, and makes sums fast
+            matrix = self.mass.matrix.duplicate()
+            for form in terms:
+                assemble_matrix(matrix, compiled(form, self.comm))
+            matrix.assemble()
         else:
-            matrix = assemble_matrix(compiled(form, self.comm))
-        matrix.assemble()
+            matrix, *others = (assemble_matrix(compiled(form, self.comm)) for form in terms)
+            matrix.assemble()
+            for other in others:
+                other.assemble()
+                matrix.axpy(1.0, other, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+                other.destroy()
         return Operator(matrix, symmetric=symmetric, conservative=conservative)
 
     def vector(self, form: Any) -> Array:
@@ -126,6 +135,17 @@ class Space:
         self._ghosted.array[: self.size] = values
         self._ghosted.scatter_forward()
         return self._ghosted.array.copy()
+
+    def least_among_ranks(self, ghosted: Array) -> Array:
+        """For each unknown, ghosts included, the least of the values that the ranks have for it."""
+        layout = self.functions.dofmap.index_map
+        vector = PETSc.Vec().createGhost(layout.ghosts.astype(PETSc.IntType), (self.size, None), comm=self.comm)
+        with vector.localForm() as local:
+            local.array[:] = -ghosted
+        vector.ghostUpdate(PETSc.InsertMode.MAX, PETSc.ScatterMode.REVERSE)
+        largest = vector.array_r.copy()
+        vector.destroy()
+        return -self.with_ghosts(largest)
 
     def inner(self, left: Array, right: Array) -> Array:
         """Dot products of all rows of `left` with all rows of `right`, over all ranks."""

@@ -1,9 +1,11 @@
 """Which boundary facets each key of the boundary table gets."""
 
 import hashlib
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import dolfinx
@@ -11,26 +13,47 @@ import numpy as np
 
 from fpe_internal.arrays import EPSILON, Array
 from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputError, InputWarning, located, unknown
+from fpe_internal.errors import InputError, InputWarning, MeshWarning, located, unknown
 from fpe_internal.fem.cache import LIFETIME
+from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.survey import position_of_largest
+from fpe_internal.fem.wall_edges import Coverage, coverage, indicator, measures, shares_of
 from fpe_internal.model.boundary import Boundary
 from fpe_internal.model.domain import present_grid
-from fpe_internal.model.fields import Callback, as_field
-from fpe_internal.parallel import anywhere, shared_errors
+from fpe_internal.model.fields import Callback, Data, as_field
+from fpe_internal.model.formulas.features import combined
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.wall_laws import WALL_KINDS
+from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 # A node lies on a side of the bounding box if it is within this share of the box's width.
 _ON_SIDE = 1e-10
+# What a wall claims of a facet, if anything: where its condition holds, or all that earlier walls have left.
+_SOME, _THE_REST = 1, 2
+# A smaller share of a facet is rounding.
+_NO_SHARE = 1e-6
+# Of a wall's measure.
+_NEGLIGIBLE_MISPLACEMENT = 1e-3
+_NO_FACET = "no facet of the mesh's outer boundary belongs to it"
+
+
+class Part(NamedTuple):
+    """Of these facets, a wall has only the part in which `test` is 1."""
+
+    facets: Array
+    test: Formula
 
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """Boundary facets as rows (cell, local number of the facet)."""
+    """Whole boundary facets as rows (cell, local number of the facet). A Dirichlet wall has no `parts` of others."""
 
     space: Space
     facets: Array
+    parts: tuple[Part, ...] = ()
 
     @cached_property
     def dofs(self) -> Array:
@@ -46,21 +69,29 @@ def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str
     wheres = {key: None if c.where is None else as_field(c.where) for key, c in conditions.items()}
     # A callable may mean something else in the next problem.
     lifetime = 0 if any(isinstance(where, Callback) for where in wheres.values()) else LIFETIME
-    return space.cache.get(("walls", *wheres.items()), lambda: _assign(space, conditions), lifetime=lifetime)
+    key = "walls", *wheres.items(), *map(_is_dirichlet, conditions.values())
+    return space.cache.get(key, lambda: _assign(space, conditions), lifetime=lifetime)
 
 
 def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[Caution]]:
-    exterior = _Exterior(space)
+    exterior = Exterior(space)
     cautions: list[Caution] = []
     default = next((key for key, c in conditions.items() if key.lower() == "default" and c.where is None), "default")
-    chosen = {}
+    chosen, coverages = {}, {}
     for key, condition in conditions.items():
         if key != default:
             with located(f"boundary.{key}"):
                 chosen[key] = exterior.select(key, condition, cautions)
+                coverages[key] = exterior.covered(condition.where, chosen[key])
+                if not anywhere(space.comm, coverages[key].shares.any()):
+                    raise InputError(f"{_NO_FACET}; check the name, or refine the mesh")
     counts = {key: space.comm.allreduce(int(mask.sum())) for key, mask in chosen.items()}
+    coverages = {key: coverages[key] for key in sorted(chosen, key=counts.__getitem__)}
+    parts, divided = _divided(space, exterior.facets, conditions, coverages, default)
     taken = np.zeros(len(exterior.facets), bool)
-    for key in sorted(chosen, key=counts.__getitem__):
+    for key in coverages:
+        with located(f"boundary.{key}"):
+            cautions += _misplaced(space, key, exterior.facets, chosen[key], coverages[key], divided)
         if anywhere(space.comm, (shared := chosen[key] & taken).any()):
             others = ", ".join(k for k in chosen if k != key and anywhere(space.comm, (chosen[k] & shared).any()))
             chosen[key] = chosen[key] & ~taken
@@ -69,18 +100,85 @@ def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str,
             text = f"boundary.{key} overlaps {others}; each shared facet goes to the smaller part"
             cautions.append(Caution(text, InputWarning))
         taken |= chosen[key]
-    if default in conditions or anywhere(space.comm, not taken.all()):
+    if default in conditions or anywhere(space.comm, not (taken | divided).all()):
         chosen[default] = ~taken
-    return {key: _wall(space, key, exterior.facets[chosen[key]]) for key in {**conditions, **chosen}}, cautions
+    keys = {**conditions, **chosen}
+    return {key: _wall(space, key, exterior.facets[chosen[key] & ~divided], parts[key]) for key in keys}, cautions
 
 
-def _wall(space: Space, key: str, facets: Array) -> Wall:
+def _is_dirichlet(condition: Boundary | None) -> bool:
+    return condition is None or WALL_KINDS[condition.kind].law(0.0).density is not None
+
+
+def _divided(
+    space: Space, facets: Array, conditions: Mapping[str, Boundary], coverages: Mapping[str, Coverage], default: str
+) -> tuple[dict[str, list[Part]], Array]:
+    """The walls' parts of facets, and which facets are so divided: those in which no Dirichlet wall has a share.
+
+    The keys take their shares in the order of `coverages`.
+    """
+    parts: dict[str, list[Part]] = defaultdict(list)
+    divided, free = np.zeros(len(facets), bool), np.ones(len(facets), bool)
+    claims = np.zeros((len(facets), len(coverages) + 1), int)
+    for index, own in enumerate(coverages.values()):
+        claims[free & own.cut, index], claims[free & (own.shares == 1), index] = _SOME, _THE_REST
+        free &= own.shares < 1
+    claims[free, -1] = _THE_REST
+    patterns = np.unique(claims[(claims == _SOME).any(axis=1)], axis=0)
+    for pattern in np.unique(np.vstack(space.comm.allgather(patterns)), axis=0):
+        alike, left, found = (claims == pattern).all(axis=1), Formula.of(1), {}
+        for key, claim in zip([*coverages, default], pattern, strict=True):
+            if claim == _SOME:
+                where = as_field(conditions[key].where)  # type: ignore[arg-type]
+                assert isinstance(where, Formula)
+                found[key] = combined("product", left, indicator(where))
+                left = combined("product", left, indicator(where, holds=False))
+            elif claim == _THE_REST:
+                found[key] = left
+        for key in [key for key in found if _is_dirichlet(conditions.get(key))]:
+            alike[alike] = shares_of(space, found.pop(key), facets[alike]) < _NO_SHARE
+        if anywhere(space.comm, alike.any()):
+            divided |= alike
+            for key, test in found.items():
+                parts[key].append(Part(facets[alike], test))
+    return parts, divided
+
+
+def _misplaced(space: Space, key: str, facets: Array, chosen: Array, own: Coverage, divided: Array) -> list[Caution]:
+    """Where a facet cannot be divided, its midpoint decides."""
+    wrong = np.where(divided, 0, chosen - own.shares)
+    if not anywhere(space.comm, wrong.any()):
+        return []
+    sizes, pieces = measures(space, facets), Pieces.of_facets(space, facets)
+    meant, surplus, misplaced = allreduce(space.comm, [own.shares @ sizes, wrong @ sizes, abs(wrong) @ sizes])
+    reason = "a facet cannot be divided with an absorbing or fixed wall"
+    if anywhere(space.comm, (lost := own.unseen & ~divided).any()):
+        position = position_of_largest(space, lost * own.shares * sizes, pieces)
+        if not anywhere(space.comm, chosen.any()):
+            raise InputError(
+                f"{_NO_FACET}: near {position} it is narrower than one, and {reason}; refine the mesh there"
+            )
+        text = f"boundary.{key} loses a part near {position} that is narrower than a facet"
+    elif misplaced > _NEGLIGIBLE_MISPLACEMENT * meant:
+        text = f"the edge of boundary.{key} runs through facets, as near "
+        text += position_of_largest(space, abs(wrong) * sizes, pieces)
+    else:
+        return []
+    size = f"its measure is {meant + surplus:.4g} in place of {meant:.4g} ({surplus / meant:+.1%})"
+    text += f", and {reason}: {size}, with {misplaced / meant:.1%} misplaced; put nodes on its edge, or refine the mesh"
+    return [Caution(text, MeshWarning)]
+
+
+def _wall(space: Space, key: str, facets: Array, parts: Sequence[Part]) -> Wall:
     """The same object for the same facets, so that what was built on it serves while a fit varies its `where`."""
-    digests = space.comm.allgather(hashlib.sha256(facets.tobytes()).digest())
-    return space.cache.get(("wall", key, *digests), lambda: Wall(space, facets))
+    content = b"/".join(own.tobytes() for own in (facets, *(part.facets for part in parts)))
+    identity = "wall", key, *space.comm.allgather(hashlib.sha256(content).digest()), *(part.test for part in parts)
+    return space.cache.get(identity, lambda: Wall(space, facets, tuple(parts)))
 
 
-class _Exterior:
+class Exterior:
+    """The facets of the mesh's outer boundary."""
+
     def __init__(self, space: Space) -> None:
         self._space, mesh = space, space.mesh
         self._corners = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
@@ -97,11 +195,7 @@ class _Exterior:
         space, groups = self._space, self._space.domain.boundaries
         sides = SIDES[: 2 * space.mesh.geometry.dim]
         if condition.where is not None:
-            midpoints = space.mesh.geometry.x[self._nodes].mean(axis=1).T
-            with shared_errors(space.comm):
-                values = as_field(condition.where)(midpoints)  # type: ignore[operator]
-                require_finite(values, midpoints, space.mesh.geometry.dim)
-            mask = values != 0
+            mask = self.at_midpoints(condition.where)
         elif key in groups:
             mask = np.isin(self._indices, groups[key])
             if anywhere(space.comm, not np.isin(self._owned(groups[key]), self._indices).all()):
@@ -112,9 +206,20 @@ class _Exterior:
             mask = np.bitwise_and.reduce(self._node_sides[self._nodes], axis=1) >> sides.index(key.lower()) & 1 > 0
         else:
             raise unknown("boundary", key, ["default", *sides, *groups])
-        if not anywhere(space.comm, mask.any()):
-            raise InputError("no facet of the mesh's outer boundary belongs to it; check the name, or refine the mesh")
         return mask
+
+    def at_midpoints(self, where: Data) -> Array:
+        midpoints = self._space.mesh.geometry.x[self._nodes].mean(axis=1).T
+        with shared_errors(self._space.comm):
+            values = as_field(where)(midpoints)  # type: ignore[operator]
+            require_finite(values, midpoints, self._space.mesh.geometry.dim)
+        return values != 0
+
+    def covered(self, where: Data | None, chosen: Array) -> Coverage:
+        """Only a formula can tell more than its `chosen` midpoints do."""
+        if where is not None and isinstance(formula := as_field(where), Formula):
+            return coverage(self._space, formula, self.facets, chosen)
+        return Coverage(chosen.astype(float), np.zeros(len(chosen), bool))
 
     @cached_property
     def _indices(self) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
+from fpe_internal.model.formulas.features import combined
 from fpe_internal.model.formulas.formula import Formula
 
 type Data = float | str | Formula | Callable[..., ArrayLike] | ufl.core.expr.Expr
@@ -106,6 +107,12 @@ def require_dimension(data: Data, name: str, dimension: int) -> None:
     if beyond := sorted(as_field(data).variables & set("xyz"[dimension:])):
         axes = ", ".join("xyz"[:dimension])
         raise InputError(f"{name}: {data!r} uses {beyond[0]}, but the mesh is {dimension}D; use only {axes}")
+
+
+def product(first: Pointwise, second: Pointwise) -> Pointwise:
+    if isinstance(first, Formula) and isinstance(second, Formula):
+        return combined("product", first, second)
+    return Callback(lambda x, t=0.0: first(x, t) * second(x, t))
 
 
 def is_zero(data: Data) -> bool:
