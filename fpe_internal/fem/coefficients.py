@@ -33,7 +33,7 @@ from fpe_internal.parallel import allreduce, anywhere, shared_errors
 type Term = Callable[..., Any]  # (coefficient, trial function, test function, measure) -> form
 
 # A cell holds a barrier if its harmonic mean is under this share of the plain mean of every cell nearby.
-_BARRIER = 0.5
+_BARRIER = 0.9
 # In a harmonic mean, this share of the typical diffusivity stands for 0.
 _INSULATING = 1e-12
 

@@ -22,7 +22,7 @@ from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.survey import survey_cells
+from fpe_internal.fem.survey import suspect_cells
 from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
 from fpe_internal.fem.walls import Part, Wall
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
@@ -345,7 +345,7 @@ class _Builder:
         if not (support.integrates and isinstance(field, Formula) and has_features(field)):
             return np.zeros(0)
         times = spread_times(self._sampling.end, self._jump_times(field), _SURVEYED_TIMES)
-        suspect = [survey_cells(self._space, field, t).suspect.any() for t in times]
+        suspect = [suspect_cells(self._space, field, t).any() for t in times]
         times = times[allreduce(self._space.comm, suspect) > 0]
         return times[:: max(1, len(times) // _CHECKED_TIMES)]
 

@@ -16,8 +16,9 @@ from fpe_internal.fem import forms
 from fpe_internal.fem.pieces import Pieces, batches, children, gauss_rule
 from fpe_internal.fem.quadrature import LEAST_PIECES, Integrals, Rule, at_least_fine, integrate
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.survey import position_of_largest, survey_cells
+from fpe_internal.fem.survey import position_of_largest, survey_cells, suspect_cells
 from fpe_internal.model.fields import Field, Pointwise, Symbolic
+from fpe_internal.model.formulas.features import at_time
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
@@ -43,13 +44,15 @@ def loads_at(space: Space, field: Field, times: Array, facets: Array | None = No
     pieces = Pieces.of_cells(space, np.arange(space.cell_count))
     smooth, is_rough = np.zeros((len(times), space.ghosted_size)), np.zeros((len(times), len(pieces)), bool)
     scales = [_largest_nodal_value(space, field, t)[1] for t in times]
+    snapshots = [field] * len(times)
     if isinstance(field, Formula):
-        is_rough[:] = [survey_cells(space, field, t).suspect for t in times]
+        snapshots = [at_time(field, t) for t in times]
+        is_rough[:] = [suspect_cells(space, field, t) for t in times]
     with shared_errors(space.comm):
         for part in batches(len(pieces)):
             rule, dofs = Rule(space, pieces[part], space.element), space.cell_dofs[part].ravel()
-            for vector, rough, t, scale in zip(smooth, is_rough, times, scales, strict=True):
-                values = rule.values(field, t)
+            for vector, rough, snapshot, t, scale in zip(smooth, is_rough, snapshots, times, scales, strict=True):
+                values = rule.values(snapshot, t)
                 rough[part] |= rule.too_rough(values, scale)
                 integrals = rule.integrals(values)
                 integrals[rough[part]] = 0

@@ -36,8 +36,10 @@ def cells_with_features(space: Space, formula: Formula) -> tuple[Array, Array]:
 def facets_with_features(space: Space, formula: Formula, facets: Array) -> Array:
     """A mask of the facets on which a coefficient may jump or peak, their edges included."""
     pieces = Pieces.of_facets(space, facets)
+    if not pieces.dimension:
+        return np.zeros(len(facets), bool)
     known = survey(formula, *pieces.boxes(space, shrink=0), 0.0)
-    return (known.may_jump | known.steep) & _bounded(space, formula, pieces) & (pieces.dimension > 0)
+    return (known.may_jump | known.steep) & _bounded(space, formula, pieces)
 
 
 def cell_moments(space: Space, field: Pointwise, cells: Array) -> Integrals:

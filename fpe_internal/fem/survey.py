@@ -11,7 +11,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.fem.pieces import Pieces, batches
 from fpe_internal.fem.space import Space
 from fpe_internal.model.formulas.bounds import bounds
-from fpe_internal.model.formulas.features import may_be_steep
+from fpe_internal.model.formulas.features import at_time, interfaces, may_be_steep
 from fpe_internal.model.formulas.formula import Formula
 
 # Cells are first bounded in blocks of about this many neighbours, which settles most of them.
@@ -54,6 +54,14 @@ def survey_cells(space: Space, formula: Formula, t: float = 0.0) -> Survey:
         for entries, own in zip(result, survey(formula, *boxes, t), strict=True):
             entries[suspects[part]] = own
     return result
+
+
+def suspect_cells(space: Space, formula: Formula, t: float) -> Array:
+    """A mask of the cells in which samples alone cannot be trusted."""
+    formula = at_time(formula, t)
+    if interfaces(formula) or may_be_steep(formula, *space.cache.get("blocks", lambda: _blocks(space))[1:], t).any():
+        return survey_cells(space, formula).suspect
+    return np.zeros(space.cell_count, bool)
 
 
 def position_of_largest(space: Space, values: Array, pieces: Pieces) -> str:

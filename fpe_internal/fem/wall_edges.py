@@ -43,8 +43,10 @@ def coverage(space: Space, where: Formula, facets: Array, chosen: Array) -> Cove
     A condition such as x > 0.99 is meant to pick a side. What it takes of the facets round the corner does not count.
     """
     pieces, shares, unseen = Pieces.of_facets(space, facets), chosen.astype(float), np.zeros(len(facets), bool)
+    if not pieces.dimension:
+        return Coverage(shares, unseen)
     suspects = survey(indicator(where), *pieces.boxes(space), 0.0).may_jump
-    if not pieces.dimension or not anywhere(space.comm, suspects.any()):
+    if not anywhere(space.comm, suspects.any()):
         return Coverage(shares, unseen)
     shares[suspects] = shares_of(space, indicator(where), facets[suspects], otherwise=shares[suspects])
     corners = pieces.positions(space, basix.geometry(pieces.shape))

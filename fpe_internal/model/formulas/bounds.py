@@ -198,6 +198,9 @@ def _extremum(function: Callable[..., Any]) -> _Rule:
 def _power(base: _Range, exponent: _Range) -> _Range:
     is_whole = (exponent.lower == exponent.upper) & (exponent.lower % 1 == 0)
     is_even = is_whole & (exponent.lower % 2 == 0)
+    if np.ndim(is_even) == 0 and is_even and exponent.lower > 0:  # a square, above all
+        magnitude = _magnitude(base)
+        return _Range(magnitude.lower**exponent.lower, magnitude.upper**exponent.lower)
     folded = _Range(*(np.where(is_even, a, b) for a, b in zip(_magnitude(base)[:2], base[:2], strict=True)))
     result = _at_corners(np.power, folded, exponent)
     if np.all(is_whole & (exponent.lower >= 0)):

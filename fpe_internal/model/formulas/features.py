@@ -60,12 +60,33 @@ def may_be_steep(
             if node.operation in _OF_UNIT_SCALE:
                 least, most = ends(node.operands[0], slice(None))
                 if (wide := ~(most - least <= _WIDEST_ARGUMENT)).any():
-                    least, most = ends(node, wide)
+                    least, most = ends(node, wide) if node.operation != "exp" else np.exp([least[wide], most[wide]])
                     steep[wide] |= ~(most - least <= _LEVELLED_OFF)
             else:
                 least, most = ends(node, slice(None))
                 steep |= (least != most) & ~(abs(np.log(most / least)) <= _WIDEST_LOG_RANGE)
     return steep
+
+
+@lru_cache(maxsize=256)
+def at_time(formula: Formula, t: float) -> Formula:
+    """With each part that is the same everywhere in space replaced by its value, which saves work on arrays."""
+
+    def folded(node: Node) -> Node:
+        if node.operation == "variable" and node.name == "t":
+            return constant(t)
+        node = node._replace(operands=tuple(map(folded, node.operands)))
+        uniform = node.operands and all(operand.operation in ("number", "parameter") for operand in node.operands)
+        # A product takes a reciprocal as a true division.
+        if uniform and node.operation != "reciprocal" and np.isfinite(value := Formula(node, "").value({})):
+            return constant(value)
+        numbers = [operand.value for operand in node.operands if operand.operation == "number"]
+        if node.operation == "sum" and len(numbers) > 1:
+            others = (operand for operand in node.operands if operand.operation != "number")
+            return Node("sum", (*others, constant(sum(numbers))))
+        return node
+
+    return Formula(folded(formula.tree), formula.text)
 
 
 def has_features(formula: Formula) -> bool:

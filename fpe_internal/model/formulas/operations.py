@@ -64,12 +64,17 @@ def constant(value: float) -> Node:
     return Node("number", value=float(value))
 
 
+_TWO = constant(2)
+
+
 def evaluate(node: Node, variables: Mapping[str, Any]) -> Any:
     """The value in floating point, so that `9**9**9` is infinite at once and not a huge integer."""
     if not node.operands:
         return variables[node.name] if node.operation == "variable" else np.float64(node.value)
     if node.operation == "product":
         return _product(node, variables)
+    if node.operation == "pow" and node.operands[1] == _TWO:  # several times as fast as a general power
+        return np.square(evaluate(node.operands[0], variables))
     values = (evaluate(operand, variables) for operand in node.operands)
     if node.operation in _CHAINS:
         return functools.reduce(_CHAINS[node.operation], values)
