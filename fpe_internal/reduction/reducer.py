@@ -12,6 +12,7 @@ from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.walls import Wall
+from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.estimate import Errors, Watched, contraction, contracts, estimated_errors
 from fpe_internal.reduction.krylov import KrylovSubspace
@@ -160,6 +161,13 @@ def _slow_modes(subspace: Subspace, residuals: Residuals, residual: Residual, to
 
     def slow_part(exactly: bool) -> tuple[float, Array]:
         correction, slow = subspace.slow_part(residual.late.vector, exactly)
+        if system.closed:  # its total mass is exact, so whatever mass the solves show is their own rounding
+            density = residual.late.density if len(slow) > 1 else residual.late.density.sum(axis=0, keepdims=True)
+            shown, mass, size = allreduce(
+                space.comm, [(own @ space.weights).sum() for own in (slow, density, abs(density))]
+            )
+            if abs(mass) > size / 2:
+                slow = slow - shown / mass * density
         return relative(lengths(space.norms(slow))), correction
 
     if (error := relative(residual.late.norm)) <= tolerance or (error := slow_part(exactly=False)[0]) <= tolerance:

@@ -24,10 +24,11 @@ ESTIMATE_ACCURACY = 1e-3
 
 @dataclass(frozen=True)
 class Sample:
-    """The real part of r(z), its norm, and the L2 norms of the real parts of U(z) and of z G(z)."""
+    """The real parts of r(z) and of z G(z) on the mesh, and the norms of r, U and z G."""
 
     z: complex
     vector: Array
+    density: Array
     norm: float
     activity_norm: float
     density_norm: float
@@ -53,6 +54,7 @@ class Residuals:
         self._system, self._space, self._z = system, system.space, band.samples()
         self._load = _mixed_load(system)
         self._load_norm = self._norms(self._load[None])[0]
+        self._balanced = np.array([not transport.dirichlet for transport in system.transports])
         # The diagonals of transport and of switching. Rounding changes them by about EPSILON.
         self._transport = _transport_diagonals(system)
         self._switching = sum(np.outer(abs(np.diag(q)), abs(op.diagonal)) for op, q in system.generators.items())
@@ -65,8 +67,13 @@ class Residuals:
         for z, activity, storage in zip(self._z[::-1], solved.real[::-1], (phi * solved).real[::-1], strict=True):
             on_mesh = model.expanded(np.array([activity, storage]))
             vector = (self._load - system.applied(*on_mesh)) * system.free
+            # Where the constant is a test function, the sum of r is 0 but for rounding, which would pass for lost mass.
+            sums = allreduce(self._space.comm, vector.sum(axis=1)) * self._balanced
+            vector -= np.outer(sums, self._space.weights / self._space.volume)
             norm, terms = self._norms(np.array([vector, (self._transport + self._switching) * on_mesh[0]]))
-            sample = Sample(z, vector, float(norm), float(lengths(activity.ravel())), float(lengths(storage.ravel())))
+            sample = Sample(
+                z, vector, on_mesh[1], float(norm), float(lengths(activity.ravel())), float(lengths(storage.ravel()))
+            )
             own = float(ratio(norm - _ROUNDINGS * EPSILON * (terms + self._load_norm), self._load_norm))
             if worst is None or self._space.comm.bcast(not own <= relative):
                 relative, worst = own, sample

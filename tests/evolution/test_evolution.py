@@ -153,3 +153,18 @@ def test_compressed_history_agrees_with_the_stored_one(order, steps, tolerance):
     for ours, stored in zip(compressed.outputs(times), Stepper(system, scheme).outputs(times), strict=True):
         assert relative(ours.density, stored.density.ravel()) < tolerance
     assert compressed.history_error <= tolerance
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_load_that_is_sampled_at_each_step_keeps_the_order(order):
+    class Sampled(ModalSystem):
+        def sampled_load(self, t):
+            return np.array([[30 * np.exp(-2 * t)], [0]])
+
+    system, block = one_mode((0.4, 0.6), SWITCHING, [1, 0.5])
+    system = Sampled(system.memories, system.forcings, system.scales, system.generator, system.operator)
+    exact = reference.mode((0.4, 0.6), block, [1, 0.5], 1.0, source=SOURCES["smooth"][1])
+    coarse, fine = (
+        relative(next(Stepper(system, Scheme(order, n, 1.0)).outputs([1.0])).density, exact) for n in (100, 200)
+    )
+    assert math.log2(coarse / fine) == pytest.approx(order, abs=0.1)

@@ -11,6 +11,8 @@ from support import distance, grid
 import fpe_internal as fpe
 from benchmarks.hard import judge
 from benchmarks.hard.refined import judge_refined
+from fpe_internal.observables.fluxes import WallFluxes
+from fpe_internal.reduction import shifts
 
 CASES = Path(__file__).with_name("cases")
 # The last mass of each case's finite element system, from the oracle in benchmarks/hard.
@@ -40,6 +42,48 @@ def test_a_reduction_finds_slow_modes(name, solver):
     solution = solved(name, reduction="krylov", **solver)
     assert solution.observables["mass"][-1] == pytest.approx(MASSES[name], rel=2e-6)
     assert not missed(solution)
+
+
+def test_a_slow_mode_that_every_small_model_lacks(monkeypatch):
+    """As behind a narrow neck, where no coefficient gives the slow mode away."""
+    monkeypatch.setattr(shifts, "_contrast", lambda system, transport: 1.0)
+    changes = {"mesh.cells": 400, "states.a.initial": "1 - 0.999 * (x > 0.85)"}
+    reduced = solved("slow_layer", changes, reduction="krylov", tolerance=1e-2)
+    direct = solved("slow_layer", changes)
+    assert direct.statistics["reduction"] == "none"
+    assert direct.observables["mass"] > 5e-5
+    assert reduced.observables["mass"] == pytest.approx(direct.observables["mass"], rel=1e-2)
+
+
+def test_a_flux_is_converged_although_its_state_is_nothing_in_the_norm():
+    states = [fpe.State("tracer", 1), fpe.State("rock", 1, 0, initial=1e5)]
+    walls = {"xmin": {"inflow": {"tracer": "t > 1e6"}}, "xmax": {"robin": 50}}
+    problem, times = fpe.Problem(grid(200), states, boundary=walls), [1e6 + 0.01, 1e6 + 0.1, 1e6 + 100]
+    reduced, direct = (fpe.solve(problem, times, fpe.Solver(reduction=r)) for r in ("krylov", "auto"))
+    assert reduced.observables["flux.xmax"] == pytest.approx(direct.observables["flux.xmax"], abs=1e-6)
+
+
+def test_the_basis_grows_until_the_fluxes_settle_too(monkeypatch):
+    problem, reader = fpe.Problem(grid(200), [fpe.State("a", 0.5, initial="x > 0.5")]), WallFluxes.reader
+    plain = fpe.solve(problem, [1], fpe.Solver(reduction="krylov"))
+
+    def slowly_converging(self, model):
+        return lambda trajectory: reader(self, model)(trajectory) + 0.3**model.size
+
+    monkeypatch.setattr(WallFluxes, "reader", slowly_converging)
+    slow = fpe.solve(problem, [1], fpe.Solver(reduction="krylov"))
+    assert 0.3 ** plain.statistics["basis_size"] > 1e-5
+    assert slow.observables["flux.default"] == pytest.approx(plain.observables["flux.default"], abs=1e-7)
+
+
+@pytest.mark.parametrize("diffusivity", [1, "1 + x"])
+def test_a_closed_system_keeps_its_mass_however_late(diffusivity):
+    states = [fpe.State("a", 1, drift=["3 * x"], initial="x < 0.5"), fpe.State("b", 1, diffusivity, drift=["3 * x"])]
+    problem = fpe.Problem(grid(100), states, fpe.Switching(a=1), {"default": "reflecting"})
+    solution = fpe.solve(problem, [1, 1e12], fpe.Solver(reduction="krylov"))
+    assert solution.observables["mass"] == pytest.approx(0.5, rel=1e-10)
+    assert not solution.warnings
+    assert distance(solution, fpe.solve(problem, [1e12])) < 1e-6
 
 
 def test_a_slow_mode_behind_a_bottleneck_in_a_coupled_system():

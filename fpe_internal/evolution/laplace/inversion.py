@@ -31,6 +31,7 @@ _CLEARANCE = 2.0
 # A pole needs Re phi <= 0 unless rates are negative, so lower orders keep it far left of the imaginary axis.
 _OSCILLATING_ORDER = 0.8
 _HIGHEST_POLE = math.exp(150)
+_UNDERFLOW = 800.0
 # Times, multiplied by the signal's components, that are convolved at once.
 _BATCH = 2000
 
@@ -66,7 +67,12 @@ class Inversion:
             return plain
         if not 1 < (decay := system.slowest_decay()) * self.times[-1] < math.inf:
             return plain
-        shifted = self._inverted(system, -decay)
+        # Where exp(-decay t) underflows, the solution is 0, and a line so near a pole would see only rounding.
+        alive = decay * self.times < _UNDERFLOW
+        parts = [_Total(system, self.times[~alive]).trajectory()]
+        if alive.any():
+            parts.insert(0, Inversion(self.times[alive], self._tolerance)._inverted(system, -decay))
+        shifted = Trajectory.joined(parts)
         agrees = lengths(shifted.density - plain.density, (1, 2)) <= 2 * plain.errors
         rows = np.arange(len(self.times))
         better = agrees & (shifted.errors < plain.errors)
