@@ -83,7 +83,20 @@ class BandedSystem(SmallSystem):
         errors = EPSILON * self._fastest_rate / abs(phi).min(axis=0)
         if errors.max() > self.accuracy:
             solution, errors = self._refined(factors, phi, right, solution)
+            if self.free.all():
+                solution = self._balanced(factors, phi, loads.sum(axis=(1, 2)), solution)
         return solution.transpose(2, 3, 1, 0), errors
+
+    def _balanced(self, factors: _Factors, phi: Array, totals: Array, solution: Array) -> Array:
+        """Where particles circulate for ever, rounding in their fluxes adds up. The balance of mass takes it out."""
+        weights = self.mass.sum(axis=0)
+        leaving = np.column_stack([outlet.sum(axis=0) for outlet in self.outlets])
+        balance = (weights[:, None, None] * phi[:, :, 0] + leaving[:, :, None])[..., None]
+        uniform = np.zeros((*solution.shape[:3], 1), complex)
+        uniform[:, self.balance_state] = weights[:, None, None]
+        slowest = self._preconditioned(factors, uniform)
+        lost = totals - (balance * solution).sum(axis=(0, 1))
+        return solution + slowest * lost / (balance * slowest).sum(axis=(0, 1))
 
     def _refined(self, factors: _Factors, phi: Array, right: Array, first: Array) -> tuple[Array, Array]:
         """Generalised conjugate residuals on P^-1 T U = P^-1 right, where P^-1 applies the rounded factors."""

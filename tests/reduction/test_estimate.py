@@ -83,7 +83,9 @@ def test_a_closed_system_keeps_its_mass_however_late(diffusivity):
     solution = fpe.solve(problem, [1, 1e12], fpe.Solver(reduction="krylov"))
     assert solution.observables["mass"] == pytest.approx(0.5, rel=1e-10)
     assert not solution.warnings
-    assert distance(solution, fpe.solve(problem, [1e12])) < 1e-6
+    direct = fpe.solve(problem, [1e15])
+    assert direct.observables["mass"] == pytest.approx(0.5, rel=1e-10)
+    assert distance(solution, direct) < 1e-6
 
 
 def test_a_slow_mode_behind_a_bottleneck_in_a_coupled_system():
