@@ -5,6 +5,7 @@ Whatever DOLFINx would reject must be found here: its errors on one rank leave t
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import basix
 import dolfinx
@@ -16,6 +17,7 @@ from fpe_internal.mesh import contacts
 from fpe_internal.mesh.elements import Block, Elements, Indices, Kind, Points, determinants, is_numbered, position
 from fpe_internal.mesh.incidence import Sides, first_of_each, members, row_labels
 from fpe_internal.mesh.joining import joined_nodes, nodes_at
+from fpe_internal.mesh.pinches import pinched_nodes, without_pinches
 
 _ROUNDING = 1e-12
 _SAVE_CELLS = "in gmsh, put the surfaces or volumes in a physical group too, or set Mesh.SaveAll = 1"
@@ -38,10 +40,17 @@ class MeshArrays:
         return replace(self, points=self.points * factor + np.asarray(shift))
 
 
+class _Cells(NamedTuple):
+    cells: Indices
+    regions: dict[str, Indices]
+    sides: Sides
+    node_of: Indices  # the node that stands for each of the file's
+
+
 def assembled(elements: Elements, join: bool | None = None, *, trusted: bool = False) -> MeshArrays:
     """The elements of the highest dimension as cells, and those one dimension lower as groups of facets.
 
-    Nodes that coincide are joined unless `join` is false, and with a warning unless it is true. A `trusted` mesh
+    Nodes that coincide are joined unless `join` is false, and with a warning if it is None. A `trusted` mesh
     is one that we made ourselves: it is not searched for such nodes, nor for parts that touch or overlap.
     """
     blocks = [block for block in elements.blocks if len(block.nodes)]
@@ -58,22 +67,24 @@ def assembled(elements: Elements, join: bool | None = None, *, trusted: bool = F
 
     sides, node_of, warnings = Sides.of(kind, cells), np.arange(len(points)), list(elements.warnings)
     if not trusted:
-        target = joined_nodes(points, cells, sides)
-        doubles = np.flatnonzero(target != node_of)
-        whole, whole_regions = _distinct(target[cells], regions) if len(doubles) else (cells, regions)
-        whole_sides = Sides.of(kind, whole) if len(doubles) else sides
+        apart = _Cells(cells, regions, sides, node_of)
+        whole = _joined(points, apart)
+        doubles = np.flatnonzero(whole.node_of != node_of)
         if join is None and len(doubles):
-            warnings.append(_joined_note(points[doubles], len(cells) - len(whole)))
-        if join is not False:
-            cells, regions, sides, node_of = whole, whole_regions, whole_sides, target
+            warnings.append(_joined_note(points[doubles], len(cells) - len(whole.cells)))
+        cells, regions, sides, node_of = apart if join is False else whole
         _check_no_branches(points, sides, joined=join is not False and len(doubles) > 0)
-        warnings += _contact_warnings(points, whole, whole_sides, kept_apart=join is False)
+        warnings += _contact_warnings(points, whole.cells, whole.sides, kept_apart=join is False)
+        if len(pinched := pinched_nodes(cells, sides)):
+            warnings.append(_pinch_note(points[pinched]))
 
     of_facets = [block for block in blocks if block.kind.dimension == kind.dimension - 1 and block.groups]
     _adopt_loose_nodes(node_of, used, elements.points, cells, kind, of_facets)
     boundaries, strays = _facet_groups(sides, node_of, of_facets)
     for name, nodes in elements.node_sets.items():
-        if name not in boundaries and name not in regions and len(covered := _sides_on(sides, node_of[nodes])):
+        # Abaqus/CAE writes every set as nodes and as elements. For a wall, those are the elements that lie against it.
+        fills_region = name in regions and np.isin(cells[regions[name]], node_of[nodes]).all()
+        if name not in boundaries and not fills_region and len(covered := _sides_on(sides, node_of[nodes])):
             boundaries[name] = covered
     if strays:
         warnings.append(
@@ -108,6 +119,22 @@ def _distinct(listed: Indices, groups: dict[str, Indices]) -> tuple[Indices, dic
     kept = members(first, len(listed))
     cell_of_row = (np.cumsum(kept) - 1)[first[labels]]
     return listed[kept], {name: np.unique(cell_of_row[rows]) for name, rows in groups.items() if len(rows)}
+
+
+def _joined(points: Points, apart: _Cells) -> _Cells:
+    """The cells with their coinciding nodes joined, but not where they touch only at a corner or along an edge."""
+    kind = apart.sides.kind
+
+    def joined_to(target: Indices) -> _Cells:
+        cells, regions = _distinct(target[apart.cells], apart.regions)
+        return _Cells(cells, regions, Sides.of(kind, cells), target)
+
+    target = joined_nodes(points, apart.cells, apart.sides)
+    if (target == apart.node_of).all():
+        return apart
+    whole = joined_to(target)
+    pinched = pinched_nodes(whole.cells, whole.sides)
+    return joined_to(without_pinches(target, pinched, kind, apart.cells)) if len(pinched) else whole
 
 
 def _stacked_groups(blocks: list[Block]) -> dict[str, Indices]:
@@ -173,6 +200,13 @@ def _joined_note(doubles: Points, repeated_cells: int) -> str:
     )
 
 
+def _pinch_note(pinched: Points) -> str:
+    return (
+        f"cells share {len(pinched):,} node(s) but no facet there, {_places(pinched)}: particles leak through, at a "
+        "rate that depends on the size of the cells; part the cells there, or give the passage a width"
+    )
+
+
 def _check_no_branches(points: Points, sides: Sides, joined: bool) -> None:
     if sides.cells_per_facet.max() > 2:
         where = position(points[sides.corners[sides.cells_per_facet[sides.facet].argmax()]].mean(axis=0))
@@ -193,7 +227,8 @@ def _contact_warnings(points: Points, cells: Indices, sides: Sides, kept_apart: 
             f"parts of the mesh touch without matching {_places(found.touches)}: their nodes differ, so "
             f"{len(found.touches):,} facet(s) between them act as walls; {_FRAGMENT}"
         ]
-    return [text] if (text := contacts.islands(points, cells, sides) or "") else []
+    islands = contacts.islands(points, cells, sides)
+    return [islands] if islands else []
 
 
 def _places(points: Points) -> str:

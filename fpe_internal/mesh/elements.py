@@ -106,8 +106,10 @@ class Elements:
 
 
 def position(point: Points) -> str:
-    """A point for a message, without the noise of rounding."""
-    return f"({', '.join(f'{x:.6g}' for x in np.where(abs(point) < 1e-12 * abs(point).max(), 0.0, point) + 0.0)})"
+    """A point for a message, without the noise of rounding. Large coordinates, as of a map, keep three decimals."""
+    cleaned = np.where(abs(point) < 1e-12 * abs(point).max(), 0.0, point) + 0.0  # which turns -0 into 0
+    texts = (f"{round(x, 3):.13g}" if 1e3 <= abs(x) < 1e10 else f"{x:.6g}" for x in cleaned.tolist())
+    return f"({', '.join(texts)})"
 
 
 def determinants(matrices: Points) -> NDArray[np.float64]:

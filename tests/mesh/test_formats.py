@@ -226,6 +226,28 @@ def test_facets_in_a_second_file(tmp_path, box, nodes):
             Mesh(file=tmp_path / "mesh.xdmf", facets=facets).build()
 
 
+def test_arrays_of_tags_that_use_one_value_are_told_apart(tmp_path):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
+    mesh.topology.create_connectivity(1, 2)
+    with dolfinx.io.XDMFFile(mesh.comm, path := tmp_path / "a.xdmf", "w") as file:
+        file.write_mesh(mesh)
+        for name, side, values in (("inlets", 0, [1, 1]), ("outlets", 1, [1, 2])):
+            facets = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x, side=side: np.isclose(x[0], side))
+            tags = dolfinx.mesh.meshtags(mesh, 1, facets, np.array(values, np.int32))
+            tags.name = name
+            file.write_meshtags(tags, mesh.geometry)
+    domain, notes = built_with_notes(file=path, facets=path)
+    lengths = {name: boundary(domain, name)[0] for name in domain.boundaries}
+    assert lengths == pytest.approx({"inlets:1": 1, "outlets:1": 0.5, "2": 0.5})
+    assert "both have the groups" in notes[0]
+
+
+def test_a_name_that_is_the_number_of_another_group(tmp_path):
+    path = write_by_gmsh(tmp_path / "a.msh")
+    path.write_text(path.read_text().replace('"near"', '"2"').replace('"far"', '"1"'))
+    assert measure(is_the_box(path, far="1"), "2") == pytest.approx(1)
+
+
 def write_grids(path, collection, shifts):
     """A unit square for each shift, each with its own data, as legacy FEniCS writes the steps of a series."""
     grids = ""
@@ -315,6 +337,15 @@ def test_abaqus_assembly(tmp_path):
     assert boundary(domain, "Left end") == pytest.approx((1, 0, 0.5, 0.5))
     assert not any(name.startswith("_") for name in domain.regions)
     assert [path.name for path in input_files(Mesh(file=tmp_path / "a.inp"))] == ["a.inp", "nodes.inp"]
+
+
+def test_abaqus_set_of_a_wall_comes_with_the_elements_against_it(tmp_path):
+    sets = '*Elset, elset="Left end", instance=Brick-1\n5\n*Nset, nset=far, instance=Brick-2, generate\n11, 18\n'
+    domain, _ = built_with_notes(
+        file=write_assembly(tmp_path, ASSEMBLY.replace("*End Assembly", sets + "*End Assembly"))
+    )
+    assert boundary(domain, "Left end") == pytest.approx((1, 0, 0.5, 0.5))
+    assert "far" not in domain.boundaries
 
 
 def test_abaqus_faces_of_a_tetrahedron(tmp_path):
@@ -417,7 +448,7 @@ def test_a_vast_claim_is_refused(tmp_path, name, text):
         Mesh(file=tmp_path / name).build()
 
 
-def test_a_crash_in_a_reader_is_a_message(tmp_path, box, monkeypatch):
+def test_a_crash_in_a_reader_is_a_message(tmp_path, box, monkeypatch, cold_children):
     meshio.write(tmp_path / "a.vtu", box)
     (tmp_path / "crash.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGSEGV)")
     monkeypatch.setattr(process, "_CHILD", tmp_path / "crash.py")

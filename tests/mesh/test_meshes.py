@@ -210,7 +210,7 @@ def test_default_degree_reads_one_but_is_not_given():
     assert Mesh("box", degree=1).degree_given and dataclasses.replace(mesh, degree=4).degree_given
 
 
-def test_missing_system_library_gets_the_install_command(tmp_path, monkeypatch):
+def test_missing_system_library_gets_the_install_command(tmp_path, monkeypatch, cold_children):
     (tmp_path / "gmsh.py").write_text("raise OSError('libGLU.so.1: cannot open shared object file')")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     with pytest.raises(ComputationError, match="apt-get install libglu1-mesa"):

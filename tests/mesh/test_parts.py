@@ -112,6 +112,47 @@ def test_islands_are_named_and_a_narrow_gap_stays(shape):
     assert "2 separate parts" in text and 1 < first_position(text)[0] < 1.34
 
 
+@pytest.mark.parametrize("shape", SHAPES[1:])
+@pytest.mark.parametrize("shift", [[1, 1, 0], [1, 1, 1]], ids=["edge", "corner"])
+def test_parts_are_not_joined_where_no_facet_meets(shape, shift):
+    dimension = Kind(shape, 0).dimension
+    arrays = put_together(shape, cubes(shape, 2), cubes(shape, 2, shift))
+    assert len(arrays.points) == 2 * 3**dimension
+    assert len(arrays.warnings) == 1 and "2 separate parts" in arrays.warnings[0]
+
+
+def test_a_pinch_within_one_part_is_not_made_but_is_named_if_the_file_has_it():
+    ring = np.delete(cubes("quadrilateral", 3, width=3), [4, 8], axis=0)  # its two ends meet at (2, 2)
+    apart = put_together("quadrilateral", ring)
+    assert (len(apart.points), apart.warnings) == (16, ())
+    points, cells = np.unique(ring.reshape(-1, 3), axis=0, return_inverse=True)
+    (text,) = assembled(Elements(points, [Block(Kind("quadrilateral", 4), cells.reshape(-1, 4))])).warnings
+    assert "leak" in text and list(first_position(text)) == [2, 2]
+
+
+@pytest.mark.parametrize("second", [(1, 1, 0, 1, 1), (1, 0, 0, 1, 0.53)], ids=["corner", "not matching"])
+def test_file_of_parts_that_meet_in_one_node_carries_no_flux(tmp_path, second):
+    with gmsh_model(MeshSizeMax=0.3, ElementOrder=2) as model:
+        model.occ.addRectangle(0, 0, 0, 1, 1)
+        model.occ.addRectangle(*second)
+        model.occ.synchronize()
+        model.mesh.generate(2)
+        gmsh.write(str(tmp_path / "a.msh"))
+    domain, (note,) = built_with_notes(file=tmp_path / "a.msh")
+    assert "separate parts" in note or "act as walls" in note
+    walls = {"default": "reflecting", "xmin": {"fixed": {"u": 1}}, "xmax": "absorbing"}
+    solution = fpe.solve(fpe.Problem(domain, [fpe.State("u", 1)], boundary=walls), [20])
+    assert solution.observables["flux.xmax"][-1] == pytest.approx(0, abs=1e-5)
+
+
+def test_a_position_on_a_map_can_be_found():
+    shift = np.array([512345, 5412345, 0])
+    (text,) = put_together(
+        "quadrilateral", cubes("quadrilateral", 2, shift), cubes("quadrilateral", 1, shift + 2)
+    ).warnings
+    assert list(first_position(text)) == [512347.5, 5412347.5]
+
+
 def test_a_surface_in_space_is_checked_too():
     def tilted(x):
         return x + x[:, :1] * [0, 0, 0.7]
@@ -187,7 +228,7 @@ def test_on_two_ranks():
     """One launch for the tests in this folder in which ranks have different things to do."""
     kinds = (
         "file_of file_warning only_numbers ghost_cells second_file[same 2.2-partitions voxels.vtk "
-        "abaqus_assembly survey_and "
+        "abaqus_assembly survey_and set_of_a_wall "
         "integral[hexahedron-3 integral[interval-1 stay_curved conforming not_owned ghosts_give inverts own_map"
     )
     passes_on_ranks(Path(__file__).parent, " or ".join(kinds.split()), ranks=2)

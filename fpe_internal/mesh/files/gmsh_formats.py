@@ -15,7 +15,7 @@ import numpy as np
 
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import limits
-from fpe_internal.mesh.elements import Elements
+from fpe_internal.mesh.elements import Elements, Kind
 from fpe_internal.mesh.files.text import narrowed, tidied
 from fpe_internal.mesh.workers import process
 
@@ -32,7 +32,8 @@ def read_msh(path: Path) -> Elements:
     if content.startswith(b"$NOD"):  # version 1, which has no header
         if b"$ENDELM" not in content:
             raise InputError("it has no cells or is truncated ($ENDELM is missing); mesh it and save it again")
-        return process.gmsh_elements(_read_copy("gmsh", "read_msh", tidied(content), ".msh", tags_on_elements=True))
+        result = _read_copy("gmsh", "read_msh", tidied(content), ".msh", tags_on_elements=True)
+        return process.gmsh_elements(_with_group_names(result))
     header = _HEADER.match(content)
     if header is None:
         raise InputError("it is not a gmsh mesh, which starts with $MeshFormat; mesh the geometry and save it as .msh")
@@ -46,7 +47,7 @@ def read_msh(path: Path) -> Elements:
         _check_element_count(content)
     if version == "4.1" and binary and header["size"] == b"4":
         result = _read_copy("meshio", "read_narrow_msh", content, ".msh")
-        return Elements(result["points"], process.whole_blocks(result))
+        return Elements(result["points"], process.whole_blocks(_with_group_names(result)))
     result = _read_copy("gmsh", "read_msh", content, ".msh", tags_on_elements=old)
     present, partitions = result["partitions"]
     # Version 2 does not record how many partitions there are, but gmsh numbers the files that it splits a mesh into.
@@ -55,7 +56,23 @@ def read_msh(path: Path) -> Elements:
         raise InputError(
             "it holds only one partition of a mesh; save all in one file (Mesh.PartitionSplitMeshFiles = 0)"
         )
-    return process.gmsh_elements(result)
+    return process.gmsh_elements(_with_group_names(result))
+
+
+def _with_group_names(result: dict[str, Any]) -> dict[str, Any]:
+    """A physical group goes by its number and by its name. If another is named "2", the number 2 becomes `tag:2`."""
+    dimensions = [Kind.named(kind, nodes.shape[1]).dimension for kind, nodes, _ in result["blocks"]]
+    taken = {
+        (dimension, name)
+        for dimension, (_, _, groups) in zip(dimensions, result["blocks"], strict=True)
+        for number, name in groups
+        if name != str(number)
+    }
+    blocks = []
+    for dimension, (kind, nodes, groups) in zip(dimensions, result["blocks"], strict=True):
+        numbers = [f"tag:{number}" if (dimension, str(number)) in taken else str(number) for number, _ in groups]
+        blocks.append((kind, nodes, [*numbers, *(name for _, name in groups if name)]))
+    return result | {"blocks": blocks}
 
 
 def read_med(path: Path) -> Elements:

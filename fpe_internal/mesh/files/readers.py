@@ -20,6 +20,7 @@ _READERS = {
     ".stl": gmsh_formats.read_stl,
 }
 SUFFIXES = tuple(_READERS)
+IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
 _LONGEST_REASON = 200  # characters of a library's own message
 
 
@@ -27,7 +28,7 @@ def read_elements(path: Path, facets: Path | None = None) -> Elements:
     """The elements in `path`, with the tags in `facets`. Whatever is wrong is an InputError that names the file."""
     with reading("mesh file", path):
         if path.suffix.lower() not in _READERS:
-            images = "; a mask goes under image, not file" if path.suffix.lower() in (".tif", ".tiff", ".png") else ""
+            images = "; a mask goes under image, not file" if path.suffix.lower() in IMAGE_SUFFIXES else ""
             raise InputError(f"its format is not supported; save it as one of {', '.join(_READERS)}{images}")
         elements = _READERS[path.suffix.lower()](path)
     if facets is None:

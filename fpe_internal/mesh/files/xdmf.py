@@ -6,6 +6,7 @@ topology, which is how meshio writes lines beside triangles, and VTK crashes on 
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -69,7 +70,14 @@ def with_tags(mesh: Elements, path: Path) -> Elements:
                     f"the mesh has no node at {position(tags.points[astray[0]])}; does it belong to this mesh?"
                 )
         blocks = [replace(block, nodes=nearest[block.nodes]) for block in blocks]
-    return replace(mesh, blocks=[*mesh.blocks, *blocks])
+    warnings = mesh.warnings
+    if shared := sorted({name for _, name in _group_keys(mesh.blocks) & _group_keys(blocks)}):
+        warnings += (f"the mesh file and {path} both have the groups {', '.join(shared)}; each is the union of both",)
+    return replace(mesh, blocks=[*mesh.blocks, *blocks], warnings=warnings)
+
+
+def _group_keys(blocks: list[Block]) -> set[tuple[int, str]]:
+    return {(block.kind.dimension, name) for block in blocks for name in block.groups}
 
 
 def _in_3d(points: Points) -> Points:
@@ -92,7 +100,8 @@ class _Document:
             if not np.array_equal(self._points(first), self._points(last)):
                 raise InputError("its mesh changes in time; save the step that you mean in a file of its own")
         clouds: list[Points] = []
-        blocks, offset = [], 0
+        blocks: list[tuple[str, Block]] = []
+        offset = 0
         for grid in self._grids:
             if (geometry := grid.find("Geometry")) is not None and geometry.find("DataItem") is not None:
                 points = self._points(geometry)
@@ -102,8 +111,9 @@ class _Document:
                         raise InputError("it holds several meshes; save the one that you mean in a file of its own")
                     clouds.append(points)
                 offset = sum(map(len, clouds[:index]))
-            blocks += [replace(block, nodes=block.nodes + offset) for block in self._blocks(grid)]
-        return Elements(np.vstack(clouds) if clouds else np.zeros((0, 3)), blocks)
+            array = "+".join(sorted(attribute.get("Name", "") for attribute in _cell_attributes(grid)))
+            blocks += [(array, replace(block, nodes=block.nodes + offset)) for block in self._blocks(grid)]
+        return Elements(np.vstack(clouds) if clouds else np.zeros((0, 3)), _told_apart(blocks))
 
     def _first_steps(self, parent: Element, in_pieces: bool) -> Iterator[Element]:
         """The grids that have a topology, but for the later steps of a series. Notes what must be checked of them."""
@@ -206,6 +216,22 @@ class _Document:
         return np.fromfile(self._data_file(text), number, math.prod(shape), offset=int(item.get("Seek", 0))).reshape(
             shape
         )
+
+
+def _told_apart(blocks: list[tuple[str, Block]]) -> list[Block]:
+    """Each block comes with the name of its array of tags. A tag 7 that several arrays use becomes `array:7`."""
+    users = defaultdict(set)
+    for array, block in blocks:
+        for tag in block.groups:
+            users[block.kind.dimension, tag].add(array)
+
+    def name(array: str, block: Block, tag: str) -> str:
+        return f"{array}:{tag}" if len(users[block.kind.dimension, tag]) > 1 and ":" not in tag else tag
+
+    return [
+        replace(block, groups={name(array, block, tag): rows for tag, rows in block.groups.items()})
+        for array, block in blocks
+    ]
 
 
 def _storage(item: Element) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import gmsh
 import numpy as np
 
-type GroupsOf = Callable[[int, int], list[str]]  # of an entity, by its dimension and tag
+type GroupsOf = Callable[[int, int], list[Any]]  # of an entity, by its dimension and tag
 
 _TRIANGLE = 2  # gmsh's number for the element
 _GROWTH = 0.3  # of the cells' size with the distance from a finely divided wall
@@ -83,6 +83,7 @@ def filled(points: Any, shells: list[Any], solids: list[list[int]], size: float)
 
 
 def read_msh(path: str, tags_on_elements: bool) -> dict[str, Any]:
+    """Each group is a pair of its number and its name, which may be empty."""
     # Versions before 3 give each element a group, but gmsh keeps groups by entity, and would merge those that share
     # one. With the two tags switched, each entity is exactly one group, unless gmsh then cuts it up by partition.
     gmsh.option.setNumber("Mesh.SwitchElementTags", tags_on_elements)
@@ -90,16 +91,17 @@ def read_msh(path: str, tags_on_elements: bool) -> dict[str, Any]:
     gmsh.option.setNumber("Mesh.IgnoreParametrization", 1)
     _merge(path)
 
-    def groups_of(dimension: int, tag: int) -> list[str]:
+    def numbers_of(dimension: int, tag: int) -> list[int]:
         if tag < 0:  # to the API that means every entity
             raise ValueError(f"the tag {tag} is negative")
         parent_dimension = -1 if tags_on_elements else gmsh.model.getParent(dimension, tag)[0]
         if parent_dimension > dimension:  # a border between partitions, which inherits the tags of what it cuts
             return []
         tags = [tag] if tags_on_elements else gmsh.model.getPhysicalGroupsForEntity(dimension, tag)
-        numbers = [abs(int(number)) for number in tags if number]
-        names = [gmsh.model.getPhysicalName(dimension, number) for number in numbers]
-        return [*map(str, numbers), *filter(None, names)]
+        return [abs(int(number)) for number in tags if number]
+
+    def groups_of(dimension: int, tag: int) -> list[tuple[int, str]]:
+        return [(number, gmsh.model.getPhysicalName(dimension, number)) for number in numbers_of(dimension, tag)]
 
     return _mesh(groups_of) | {"partitions": _partitions()}
 

@@ -18,6 +18,6 @@ def read_narrow_msh(path: str) -> dict[str, Any]:
     blocks = []
     for cells, entities in zip(mesh.cells, mesh.cell_data["gmsh:geometrical"], strict=True):
         tags = [abs(int(tag)) for tag in groups[cells.dim].get(entities[0], ())]
-        named = [names[cells.dim, tag] for tag in tags if (cells.dim, tag) in names]
-        blocks.append((cells.type, cells.data.astype(np.int64), [*map(str, tags), *named]))
+        named = [(tag, names.get((cells.dim, tag), "")) for tag in tags]
+        blocks.append((cells.type, cells.data.astype(np.int64), named))
     return {"points": mesh.points, "blocks": blocks}
