@@ -1,6 +1,7 @@
 """What `fpe check` says and draws of a mesh, so that users see what was read before they solve on it."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from fpe_internal.errors import InputError, located
 from fpe_internal.io.case import Case
 from fpe_internal.io.files import write_figure
 from fpe_internal.mesh.elements import position
-from fpe_internal.mesh.files.readers import SUFFIXES
+from fpe_internal.mesh.files.readers import IMAGE_SUFFIXES, SUFFIXES
 from fpe_internal.mesh.survey import Group, Survey, surveyed
 from fpe_internal.mesh.table import Mesh
 from fpe_internal.model.domain import Domain
@@ -16,11 +17,13 @@ from fpe_internal.parallel import on_root
 
 _MEASURES = ("count", "length", "area", "volume")
 _MOST_GROUPS = 100  # of each kind
+# Geometry that we do not read. It is refused as that, and not as a faulty case file.
+_OTHER_SUFFIXES = (".pvd", ".vtp", ".vti", ".vtm", ".xml", ".h5", ".geo", ".mesh", ".obj", ".ply", ".exo", ".step")
 
 
 def add_picture(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--picture", type=_png, metavar="FILE.png", help="draw the mesh there, with its groups named")
-    parser.epilog = "In place of CASE.toml, a mesh file may be given, to see what is read from it."
+    parser.epilog = "In place of CASE.toml, a mesh file or a mask may be given, to see what is read from it."
 
 
 def _png(name: str) -> Path:
@@ -30,20 +33,32 @@ def _png(name: str) -> Path:
 
 
 def is_mesh_file(path: Path) -> bool:
-    return path.suffix.lower() in SUFFIXES
+    return path.suffix.lower() in (*SUFFIXES, *IMAGE_SUFFIXES, *_OTHER_SUFFIXES)
 
 
 def check_mesh_file(arguments: argparse.Namespace) -> None:
     if arguments.set:
         raise InputError("--set changes a case file; to give a mesh file any keys, name it in one")
-    report_mesh(Mesh(file=arguments.case).build(), arguments.case.name, arguments.picture)
+    path = arguments.case
+    _check_not_the_mask(arguments.picture, path)
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        report_mesh(Mesh(image=path, pixel=1).build(), path.name, arguments.picture)
+        print("lengths are in pixels; a case file gives their size")
+    else:
+        report_mesh(Mesh(file=path).build(), path.name, arguments.picture)
 
 
 def report_case(case: Case, picture: Path | None) -> None:
     """Before the problem is posed, so that the groups are listed even if the case names one that is not there."""
+    _check_not_the_mask(picture, case.mesh.image)
     with located(str(case.path)):
         domain = case._domain()
     report_mesh(domain, Path(case.mesh.file or case.mesh.image or case.path).name, picture)
+
+
+def _check_not_the_mask(picture: Path | None, mask: str | os.PathLike[str] | None) -> None:
+    if picture and mask and picture.resolve() == Path(mask).resolve():
+        raise InputError(f"--picture would overwrite the mask {mask}; give it another name")
 
 
 def report_mesh(domain: Domain, title: str, picture: Path | None) -> None:

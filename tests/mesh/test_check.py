@@ -40,6 +40,14 @@ def test_a_mesh_file_by_itself_and_its_groups_of_points(tmp_path, capsys):
     assert f"quality {4 * math.sqrt(3) * 6 / (9 + 16 + 25):.2g} at (1.33333, 1)" in printed
 
 
+def test_a_mask_by_itself_and_a_format_that_is_not_read(tmp_path, capsys):
+    Image.fromarray(np.ones((4, 6), bool)).save(mask := tmp_path / "a.png")
+    assert main(["check", str(mask), "--picture", str(mask)]) == 2 and "overwrite" in capsys.readouterr().err
+    assert main(["check", str(mask)]) == 0 and "of area 24," in capsys.readouterr().out
+    (tmp_path / "a.vtp").write_text("<VTKFile/>")
+    assert main(["check", str(tmp_path / "a.vtp")]) == 2 and "format is not supported" in capsys.readouterr().err
+
+
 def test_survey_and_picture_of_a_volume():
     built = fpe.Mesh(file=ROOT / "meshes/polyhedron.msh").build()
     domain = fpe.Domain(built.mesh, {"_$x^$": built.boundaries["window"]}, built.regions)

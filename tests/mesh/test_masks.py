@@ -120,6 +120,53 @@ def test_images_as_programs_save_them(tmp_path, write, names):
     np.testing.assert_array_equal(mask.labels[:, 0], [1, 1, 2, 2, 0, 0])
 
 
+def painted(path, palette, **options):
+    """The patch has the index 0, and the ground has 1."""
+    image = Image.fromarray((PATCH == 0).astype(np.uint8))
+    image.putpalette(palette)
+    image.save(path, **options)
+
+
+def drawn_in_black(path):
+    opacity = np.where(PATCH > 0, 255, 0)
+    opacity[1:, 4] = 60  # a faded edge
+    Image.fromarray(np.dstack([0 * PATCH] * 3 + [opacity]).astype(np.uint8)).save(path)
+
+
+def as_imagej_does(path):
+    image = Image.fromarray(np.uint8(255) * (PATCH > 0))
+    image.putpalette([255 - k for k in range(256) for _ in "rgb"])
+    image.save(path)
+
+
+@pytest.mark.parametrize(
+    ("write", "name"),
+    [
+        (lambda path: painted(path, [255, 255, 255, 0, 0, 0]), "255"),
+        (lambda path: painted(path, [255, 0, 0, 255, 255, 255], transparency=1), "#ff0000"),
+        (drawn_in_black, "#000000"),
+        (as_imagej_does, "255"),
+    ],
+    ids=["white first", "transparent index", "black on nothing", "inverted greys"],
+)
+def test_the_ground_is_found_however_it_is_stored(tmp_path, write, name):
+    write(tmp_path / "a.png")
+    mask = read_mask(tmp_path / "a.png")
+    assert mask.names[1:] == [name]
+    np.testing.assert_array_equal(mask.labels, (PATCH > 0)[::-1].T)
+
+
+@pytest.mark.parametrize(
+    ("mask", "note"),
+    [(1 - np.pad(np.ones((8, 8)), 4), "if it is the background"), (1 - np.eye(40), "corners of pixels are joined")],
+    ids=["black on white", "diagonal watershed"],
+)
+def test_a_mask_that_may_mean_something_else_is_named(tmp_path, mask, note):
+    Image.fromarray(mask > 0).save(tmp_path / "a.png")
+    (text,) = built_with_notes(image=tmp_path / "a.png", pixel=1, size=4)[1]
+    assert note in text
+
+
 def test_three_slices_are_not_taken_for_colours(tmp_path):
     tifffile.imwrite(tmp_path / "a.tif", np.stack([PATCH] * 3), photometric="rgb", planarconfig="separate")
     assert read_mask(tmp_path / "a.tif").labels.shape == (6, 4, 3)
@@ -147,6 +194,12 @@ def vast(path):
         (lambda path: tifffile.imwrite(path, np.arange(100).reshape(10, 10)), "shades of grey"),
         (
             lambda path: tifffile.imwrite(path, np.stack([PATCH] * 2), imagej=True, metadata={"axes": "TYX"}),
+            "channels or times",
+        ),
+        (
+            lambda path: tifffile.imwrite(
+                path, np.dstack([PATCH] * 2), planarconfig="contig", photometric="minisblack"
+            ),
             "channels or times",
         ),
         (lambda path: path.write_text("P2 1 1 1 1"), "neither a TIFF nor a PNG"),

@@ -46,10 +46,27 @@ def meshed_mask(path: Path, pixel: tuple[float, ...], size: float | None) -> Mes
     walls = {
         name: sides.exterior[np.isin(sides.exterior // sides.per_cell, own)] for name, own in arrays.regions.items()
     }
-    warnings += filter(
-        None, [_misfit(mask, spacing, points[cells], labels), contacts.islands(arrays.points, arrays.cells, sides)]
-    )
+    doubts = [
+        _meshed_ground(mask),
+        outlines.joined_parts(mask.labels, spacing) if dimension == 2 else None,
+        _misfit(mask, spacing, points[cells], labels),
+        contacts.islands(arrays.points, arrays.cells, sides),
+    ]
+    warnings += filter(None, doubts)
     return replace(arrays, boundaries={name: own for name, own in walls.items() if len(own)}, warnings=tuple(warnings))
+
+
+def _meshed_ground(mask: Mask) -> str | None:
+    """A label that surrounds all else is often the background: white paper, or a classifier's first class."""
+    labels = mask.labels
+    # Cells often reach the first and last slice of a stack, so only the frame of each slice counts.
+    frame = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
+    if len(frame) > 1 or frame[0] == 0 or (labels == frame[0]).all():
+        return None
+    return (
+        f"label {mask.names[frame[0]]} runs all along the image's frame, and is meshed; "
+        "if it is the background, give it the value 0 (for a black shape on white, invert the image)"
+    )
 
 
 def _misfit(mask: Mask, pixel: Points, corners: Points, labels: Indices) -> str | None:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import limits
-from fpe_internal.mesh.elements import Indices, Points
+from fpe_internal.mesh.elements import Indices, Points, position
 from fpe_internal.mesh.masks.images import Labels
 from fpe_internal.mesh.workers import process
 
@@ -21,6 +21,7 @@ _SMOOTHING_OF_SHORT = 1 / 12  # of its length; more would flatten the borders of
 _MOST_SHIFT = 0.45  # along each axis; below 1/2, so that a wall one pixel thick keeps its two sides apart
 _CHORD_ERROR = 0.04  # by which the mesh's wall may miss the smooth border
 _CELLS_ACROSS = 25  # the square root of the area, where no size is given
+_LEAST_PART = 9  # anything smaller is a speck, or a piece of a diagonal line
 _MOST_BORDER = 2_000_000  # edges of pixels; a mask with more is noise
 
 
@@ -49,6 +50,21 @@ def triangles(labels: Labels, pixel: Points, size: float | None) -> tuple[Points
     blocks = [block for block in meshed.blocks if block.kind.dimension == 2]
     of_cells = [np.full(len(block.nodes), int(next(iter(block.groups)))) for block in blocks]
     return meshed.points[:, :2] * unit, np.vstack([block.nodes for block in blocks]), np.concatenate(of_cells)
+
+
+def joined_parts(labels: Labels, pixel: Points) -> str | None:
+    """A warning of parts that touch only at corners of pixels, as they do across a diagonal line of background."""
+    parts, _ = ndimage.label(labels)
+    parts[np.bincount(parts.ravel())[parts] < _LEAST_PART] = 0
+    meet = np.zeros(parts[1:, 1:].shape, bool)
+    for one, other in ((parts[:-1, :-1], parts[1:, 1:]), (parts[1:, :-1], parts[:-1, 1:])):
+        meet |= (one != other) & (one > 0) & (other > 0)
+    if not meet.any():
+        return None
+    return (
+        f"parts of the mask that touch only at the corners of pixels are joined, in {meet.sum():,} place(s), the first "
+        f"at {position((np.argwhere(meet)[0] + 1) * pixel)}; to keep them apart, widen the background between them"
+    )
 
 
 def _without_pinches(labels: Labels) -> Labels:

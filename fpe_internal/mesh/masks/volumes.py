@@ -16,8 +16,9 @@ from scipy import ndimage
 
 from fpe_internal.mesh import limits
 from fpe_internal.mesh.bisection import bisected, distinct_edges, edges_of
-from fpe_internal.mesh.elements import Indices, Points
+from fpe_internal.mesh.elements import Indices, Kind, Points
 from fpe_internal.mesh.masks.images import Labels
+from fpe_internal.mesh.pinches import parted_at_pinches
 
 # The Gaussian's standard deviation in voxels. Less leaves steps that add area; more lets near borders push each other.
 _SMOOTHING = 1.25
@@ -85,7 +86,9 @@ def tetrahedra(labels: Labels, pixel: Points, size: float) -> tuple[Points, Indi
     of_cells = at_vertex[cells].max(axis=1)
     undecided = of_cells == _ON_BORDER
     of_cells[undecided] = field.at(points[cells[undecided]].mean(axis=1))
-    return (points + origin) * pixel, cells[of_cells > 0], of_cells[of_cells > 0]
+    # A vertex that has moved into a narrow gap can belong to both its sides.
+    points, cells = parted_at_pinches(Kind("tetrahedron", 4), points, cells[of_cells > 0])
+    return (points + origin) * pixel, cells, of_cells[of_cells > 0]
 
 
 class _SmoothLabels:

@@ -9,6 +9,7 @@ import tifffile
 from PIL import Image, ImageSequence
 
 Image.MAX_IMAGE_PIXELS = None  # the caller's limit applies instead
+_INVERTED_GREYS = np.repeat(np.arange(255, -1, -1), 3).tolist()  # ImageJ's palette for masks: 0 is white
 
 
 class _Refusal(logging.Handler):
@@ -31,6 +32,8 @@ def read_tiff(path: str, most: int) -> tuple[Any, str]:
             pixels, axes = series[0].asarray(), series[0].axes
             if file.is_shaped and axes == "SYX":  # tifffile stores an array of 3 or 4 slices as the planes of colours
                 axes = "ZYX"
+            elif "S" in axes and tifffile.EXTRASAMPLE.UNSPECIFIED in series[0].keyframe.extrasamples:  # not opacity
+                pixels, axes = np.moveaxis(pixels, axes.index("S"), 0), "C" + axes.replace("S", "")
         elif len({(part.shape, part.axes) for part in series}) == 1:  # a stack that was written slice by slice
             pixels, axes = np.stack([part.asarray() for part in series]), "Z" + series[0].axes
         else:
@@ -41,11 +44,27 @@ def read_tiff(path: str, most: int) -> tuple[Any, str]:
 
 
 def read_png(path: str, most: int) -> tuple[Any, str]:
-    """The values of an image with a palette are its indices. The frames of an animated one are slices."""
+    """The frames of an animated image are slices."""
     with Image.open(path, formats=["PNG"]) as image:
         _check_size(math.prod(image.size) * getattr(image, "n_frames", 1), most)
-        pixels = np.stack([np.asarray(frame) for frame in ImageSequence.Iterator(image)])
+        by_colour = _ground_is_not_zero(image)
+        frames = (frame.convert("RGBA") if by_colour else frame for frame in ImageSequence.Iterator(image))
+        pixels = np.stack([np.asarray(frame) for frame in frames])
     return pixels, "ZYXS"[: pixels.ndim]
+
+
+def _ground_is_not_zero(image: Image.Image) -> bool:
+    """Whether what is transparent, or else black, is stored as another value than 0. Programs order palettes freely."""
+    if image.mode not in ("P", "L", "RGB"):
+        return False
+    if image.mode == "P" and image.getpalette() == _INVERTED_GREYS:
+        return False
+    if image.mode != "P" and "transparency" not in image.info:
+        return False
+    colours = np.asarray(image.convert("RGBA"))
+    transparent = colours[..., 3] == 0
+    ground = transparent if transparent.any() else ~colours[..., :3].any(axis=-1)
+    return bool(np.asarray(image)[ground].any())
 
 
 def _check_size(count: int, most: int) -> None:
