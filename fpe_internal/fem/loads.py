@@ -18,7 +18,7 @@ from fpe_internal.fem.quadrature import LEAST_PIECES, Integrals, Rule, at_least_
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import position_of_largest, survey_cells, suspect_cells
 from fpe_internal.model.fields import Field, Pointwise, Symbolic
-from fpe_internal.model.formulas.features import at_time
+from fpe_internal.model.formulas.features import at_time, interfaces
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
 
@@ -129,7 +129,9 @@ def _completed(space: Space, field: Pointwise, t: float, vector: Array, cells: A
 
 def _over_cells(space: Space, field: Pointwise, t: float, cells: Array, scale: float, rest: float) -> Integrals:
     pieces = Pieces.of_cells(space, cells)
-    return integrate(space, field, t, pieces, space.element, among=space.cell_count, scale=scale, rest=rest)
+    plain = isinstance(field, Formula) and not interfaces(field) and not suspect_cells(space, field, t).any()
+    among = space.cell_count
+    return integrate(space, field, t, pieces, space.element, among=among, scale=scale, rest=rest, plain=plain)
 
 
 def _judged(space: Space, vector: Array, cells: Array, found: Integrals) -> Load:

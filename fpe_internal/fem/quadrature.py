@@ -19,6 +19,7 @@ from fpe_internal.fem.cutting import cut
 from fpe_internal.fem.pieces import OFF_FACES, Pieces, batches, gauss_rule
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import survey
+from fpe_internal.fem.tensor_sums import basis_sums
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.features import has_features, interfaces, with_steps_held
@@ -48,6 +49,8 @@ _ERROR_OF_MISFIT = 0.1
 _COSTLY_RULE = 6
 # The basis functions are tabulated in batches of this many numbers.
 _TABLE_ENTRIES = 500_000
+# With more basis functions than this in 3D, tensor_sums.py is faster than a table.
+_LONGEST_TABLE = 30
 
 
 class Integrals(NamedTuple):
@@ -72,11 +75,12 @@ def integrate(
     scale: float = 0.0,
     rest: float = 0.0,
     in_reference: bool = False,
+    plain: bool = False,
 ) -> Integrals:
     """The integrals of `field` times the basis functions of a Lagrange `element`, on all ranks together.
 
     The `pieces` may be some `among` more on this rank, in which the data have the size `scale` and the integral
-    `rest`. `in_reference` takes the measure of the reference cell.
+    `rest`. `in_reference` takes the measure of the reference cell. `plain` data are known to need no bounds.
     """
     comm, count = space.comm, len(pieces)
     among = count if among is None else among
@@ -90,7 +94,7 @@ def integrate(
         with shared_errors(comm):
             for part in batches(len(pieces)):
                 own, owners = (
-                    _examined(space, field, t, pieces[part], element, scale, in_reference),
+                    _examined(space, field, t, pieces[part], element, scale, in_reference, plain),
                     pieces.owners[part],
                 )
                 again[part] = own.rough | (own.hidden > _NEGLIGIBLE_PEAK * magnitude)
@@ -181,8 +185,11 @@ class Rule:
             return weighted @ self._basis
         result, loaded = np.zeros((len(weighted), self._element.dim)), np.flatnonzero(weighted.any(axis=1))
         for part in batches(len(loaded), 1 + _TABLE_ENTRIES // (len(self._points) * self._element.dim)):
-            basis = self._pieces[loaded[part]].tabulate(self._element, self._points)[0]
-            result[loaded[part]] = (weighted[loaded[part], None] @ basis)[:, 0]
+            own = self._pieces[rows := loaded[part]]
+            if own.axes.shape[2] == 3 and self._element.dim > _LONGEST_TABLE:
+                result[rows] = basis_sums(self._element, own.origins[:, None] + self._points @ own.axes, weighted[rows])
+            else:
+                result[rows] = (weighted[rows, None] @ own.tabulate(self._element, self._points)[0])[:, 0]
         return result
 
     def misfits(self, values: Array) -> Array:
@@ -208,13 +215,20 @@ class _Examined(NamedTuple):
 
 
 def _examined(
-    space: Space, field: Pointwise, t: float, pieces: Pieces, element: Any, scale: float, in_reference: bool
+    space: Space,
+    field: Pointwise,
+    t: float,
+    pieces: Pieces,
+    element: Any,
+    scale: float,
+    in_reference: bool,
+    plain: bool,
 ) -> _Examined:
     count = len(pieces)
     entries, (rough, jumps, nonsmooth, tangled) = np.zeros((count, element.dim)), np.zeros((4, count), bool)
     guesses, hidden, measures = np.zeros((3, count))
     lowest, highest, known = np.full(count, np.inf), np.full(count, -np.inf), None
-    if isinstance(field, Formula) and pieces.dimension and has_features(field):
+    if isinstance(field, Formula) and not plain and pieces.dimension and has_features(field):
         lower, upper = pieces.boxes(space)
         known = survey(field, lower, upper, t)
         if interfaces(field):

@@ -70,6 +70,13 @@ def test_coefficients_inside_cells(degree):
     assert x @ peak.drift(0)(x) == pytest.approx(-0.31 * PI * 1e-8, rel=1e-5, abs=0)
 
 
+def test_a_layer_of_high_degree_in_3d():
+    space = space_on(1, 1, 1, degree=4)
+    cubic = space.coordinates.prod(axis=1)
+    vector = integrals(space, "abs(x - 0.53) < 0.001", "data")[0]
+    assert cubic @ vector == pytest.approx(0.53 * 0.002 / 4, rel=1e-9)
+
+
 def test_a_thin_barrier_is_warned_of_and_a_wide_one_is_not():
     (caution,) = cautions_of([State("a", 1, diffusivity="where(abs(x - 0.53) < 0.001, 1e-4, 1)")])
     assert caution.is_a(MeshWarning)
