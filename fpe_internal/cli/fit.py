@@ -10,9 +10,10 @@ from mpi4py import MPI
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.environment import versions
 from fpe_internal.errors import AccuracyWarning
-from fpe_internal.io.case import Case, described
+from fpe_internal.io.case import Case, described, solver_of
 from fpe_internal.io.files import write_csv, write_figure, write_json
 from fpe_internal.parallel import on_root
+from fpe_internal.solving.accuracy.driver import with_default_estimate
 from fpe_internal.studies.fitting.result import FitResult
 from fpe_internal.studies.fitting.search import fit
 
@@ -29,7 +30,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> None:
     case, directory = case_of(arguments), directory_of(arguments, f"{arguments.case.stem}-fit", _FILES)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the table shows them
-        result = fit(case, progress=True)
+        solver = with_default_estimate(solver_of(case), case.problem())
+        result = fit(case.updated({"solver.mesh_error": bool(solver.mesh_error)}), progress=True)
     print(result, flush=True)
     on_root(MPI.COMM_WORLD, lambda: _write(directory, case, result))
     say(f"Results are in {directory}.")
@@ -38,6 +40,8 @@ def main(arguments: argparse.Namespace) -> None:
 def _write(directory: Path, case: Case, result: FitResult) -> None:
     report = {key: getattr(result, key) for key in _REPORTED}
     report["parameters"] = {name: dataclasses.asdict(estimate) for name, estimate in result.parameters.items()}
+    if result.solution.mesh_error is not None:
+        report["mesh_error"] = result.solution.mesh_error
     report["ordinary"] = result.ordinary and dataclasses.asdict(result.ordinary)
     write_json(directory / _REPORT, {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
     rows = [

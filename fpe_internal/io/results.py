@@ -27,12 +27,9 @@ from fpe_internal.io.case import Case, described, required_time, solver_of
 from fpe_internal.io.files import claim, remove, write_columns, write_csv, write_json
 from fpe_internal.io.saving import Schedule
 from fpe_internal.mesh.table import input_files
-from fpe_internal.model.problem import Problem
-from fpe_internal.model.solver import Solver
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
-from fpe_internal.solving.accuracy.discretisations import node_count
-from fpe_internal.solving.accuracy.driver import solved
+from fpe_internal.solving.accuracy.driver import solved, with_default_estimate
 from fpe_internal.solving.recorder import Nodal, Recorder
 from fpe_internal.solving.route import Saved
 from fpe_internal.solving.solution import Solution
@@ -40,8 +37,6 @@ from fpe_internal.solving.workspace import Workspace
 
 FORMAT = 1
 SUMMARY, OBSERVABLES, ERRORS = "summary.json", "observables.csv", "errors.csv"
-# Up to this many nodes, the error of a fixed mesh is estimated unasked.
-ESTIMATED_UP_TO = 20_000
 _NAMES = (SUMMARY, OBSERVABLES, ERRORS, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
 _OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
 # The table is rewritten after each of the first outputs, and then every few seconds.
@@ -61,7 +56,7 @@ def run_case(
         warnings.simplefilter("always", AccuracyWarning)
         problem = case.problem()
     header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
-    solver = _with_default_estimate(solver_of(case), problem)
+    solver = with_default_estimate(solver_of(case), problem)
     # Refinement finds the same mesh again, and so the one of the checkpoint, only on as many ranks as before.
     same_mesh = solver.accuracy is None or (earlier.get("ranks"), earlier.get("versions")) == (comm.size, versions())
     writer = _Writer(case, directory, header, resumed=earlier.get("status") == "running" and same_mesh)
@@ -78,14 +73,6 @@ def run_case(
 
     on_root(comm, finish)
     return solution
-
-
-def _with_default_estimate(solver: Solver, problem: Problem) -> Solver:
-    if solver.mesh_error is not None or solver.accuracy is not None or solver.steps:
-        return solver
-    vertices = node_count(problem.domain, 1)
-    small = vertices <= ESTIMATED_UP_TO and node_count(problem.domain, problem.degree) <= ESTIMATED_UP_TO
-    return dataclasses.replace(solver, mesh_error=small)
 
 
 def _identity(case: Case) -> dict[str, Any]:

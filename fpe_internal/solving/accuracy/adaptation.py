@@ -37,6 +37,10 @@ _LEAST_GROWTH, _GROWTH_IF_STALLED, _PROGRESS = 1.1, 2.0, 0.75
 _MOST_STALLS = 4
 
 
+def most_unknowns(solver: Solver, dimension: int) -> int:
+    return solver.max_unknowns or _MOST_UNKNOWNS[dimension]
+
+
 @dataclass(frozen=True)
 class Adapted:
     """The problem on its final mesh, and the other solution of the last check, with which to compare it.
@@ -174,7 +178,7 @@ class Adaptation:
         degree, states, comm = self._problem.degree, len(self._problem.states), domain.mesh.comm
         halved = 2**self._dimension if degree == HIGHEST_DEGREE else 1
         degree = min(degree + 1, HIGHEST_DEGREE)
-        limit = self._solver.max_unknowns or _MOST_UNKNOWNS[self._dimension]
+        limit = most_unknowns(self._solver, self._dimension)
         needed = estimated_bytes(halved * cell_count(domain), self._dimension, degree, states, self._solver, 0)
         if halved * states * node_count(domain, degree) > limit:
             self._obstacle = f"a finer mesh would pass solver.max_unknowns = {limit:,}; raise that, or ask for less"

@@ -13,7 +13,7 @@ from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation
 from fpe_internal.solving.accuracy.checking import solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors
-from fpe_internal.solving.accuracy.discretisations import improved
+from fpe_internal.solving.accuracy.discretisations import improved, node_count
 from fpe_internal.solving.accuracy.goals import Goals
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
@@ -22,6 +22,17 @@ from fpe_internal.solving.workspace import Workspace
 # An estimate needs few digits. The better solve may leave the first relative error in a goal. If the mesh's error
 # turns out to be less than so many times that, it is solved again to a share of the mesh's error.
 _FIRST_NOISE, _CLEARANCE, _SHARE_OF_ERROR = 1e-4, 10, 0.003
+# Up to this many nodes, the commands estimate the error of a fixed mesh unasked.
+_ESTIMATED_UP_TO = 20_000
+
+
+def with_default_estimate(solver: Solver, problem: Problem) -> Solver:
+    """The solver as `fpe run` and `fpe fit` take it. Collective."""
+    if solver.mesh_error is not None or solver.accuracy is not None or solver.steps:
+        return solver
+    # Vertices are counted first, as that costs nothing on a large mesh.
+    small = all(node_count(problem.domain, degree) <= _ESTIMATED_UP_TO for degree in (1, problem.degree))
+    return replace(solver, mesh_error=small)
 
 
 def solved(

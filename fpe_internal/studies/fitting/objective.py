@@ -7,15 +7,17 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError, InputError
-from fpe_internal.io.case import Case, communicator
+from fpe_internal.io.case import Case, communicator, solver_of
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.operations import names_in
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.discretisations import starting_domain
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import Measurements
+from fpe_internal.studies.fitting.meshes import AdaptedMesh, GivenMesh, HalvedMesh
 
 # Bounds further apart than this ratio are searched on a logarithmic scale.
 _LOGARITHMIC = 20.0
@@ -54,15 +56,48 @@ class Objective:
     and smooth. A fit that moves the mesh, or that must take steps, pays for a whole solve each time.
     """
 
-    def __init__(self, case: Case, data: Measurements, bounds: Mapping[str, Sequence[float]]) -> None:
+    def __init__(
+        self, case: Case, data: Measurements, bounds: Mapping[str, Sequence[float]], progress: Progress | None = None
+    ) -> None:
         self.case, self.data, self.ordinary = case, data, False
         self.scales = {name: Scale(*own) for name, own in bounds.items()}
         self.evaluations, self.on_evaluation = 0, lambda: None
         self._workspace = Workspace()
         self._with_fluxes = any("flux." in curve.observable for curve in data.curves)
+        self._progress = progress or Progress()
+        self._mesh = GivenMesh(case.solver, data.time, self._progress)
+
+    def choose_mesh(self, point: Array) -> None:
+        """One that gives the matched columns to the case's accuracy at `point`, if it has an accuracy."""
+        solver = solver_of(self.case)
+        if solver.accuracy is None and not solver.mesh_error:
+            return
+        case, problem = self._posed(point)
+        if solver.goals is None:
+            problem = dataclasses.replace(problem, mesh=starting_domain(problem)) if solver.accuracy else problem
+            columns = self._workspace.assembled(problem, self.data.time, solver).columns
+            matched = {name for formula in self.data.formulas(columns, case.parameters) for name in formula.variables}
+            solver = dataclasses.replace(solver, goals=sorted(matched - {"t"}) or None)
+        kind = GivenMesh
+        if solver.accuracy is not None:
+            # Any other values will do, to see whether the mesh depends on them.
+            reshaped = self._case_at(np.where(point < 0.5, point + 0.01, point - 0.01)).mesh != case.mesh
+            kind = HalvedMesh if reshaped else AdaptedMesh
+        self._mesh = kind(solver, self.data.time, self._progress)
+        if solver.accuracy is not None:
+            self.checked(point)
+
+    def checked(self, point: Array) -> tuple[Solution, bool]:
+        """A solve that owes nothing to the search, with its errors if any are asked for; and whether the mesh had to
+        be refined for it."""
+        return self._mesh.checked(self._case_at(point))
 
     def values(self, point: Array) -> dict[str, float]:
         return {name: scale.value(position) for (name, scale), position in zip(self.scales.items(), point, strict=True)}
+
+    @property
+    def knows_mesh_error(self) -> bool:
+        return self._mesh.solver.accuracy is not None or bool(self._mesh.solver.mesh_error)
 
     def moves_a_wall(self, name: str) -> bool:
         wheres = (condition.where for condition in self.case.boundary.values())
@@ -74,7 +109,7 @@ class Objective:
         self.on_evaluation()
         try:
             case, problem = self._posed(point)
-            observables = self._workspace.trial(problem, self.data.time, case.solver, self._with_fluxes)
+            observables = self._workspace.trial(problem, self.data.time, self._mesh.solver, self._with_fluxes)
             residuals = self.data.residuals(self.data.modelled(observables, case.parameters))
         except (InputError, ComputationError):
             residuals = np.full(sum(len(curve.times) for curve in self.data.curves), np.nan)
@@ -95,11 +130,14 @@ class Objective:
         self._workspace.close()
 
     def _posed(self, point: Array) -> tuple[Case, Problem]:
+        case = self._case_at(point)
+        return case, self._mesh.problem(case)
+
+    def _case_at(self, point: Array) -> Case:
         case = self.case.updated(self.values(point))
         states = tuple(dataclasses.replace(state, alpha=1.0) for state in case.states) if self.ordinary else case.states
         observe = dataclasses.replace(case.observe, quantiles=())
-        case = dataclasses.replace(case, states=states, observe=observe)
-        return case, case.problem()
+        return dataclasses.replace(case, states=states, observe=observe)
 
     def _solve(self, problem: Problem) -> Solution:
-        return self._workspace.solve(problem, self.data.time, self.case.solver, Progress(), Recorder())
+        return self._workspace.solve(problem, self.data.time, self._mesh.solver, Progress(), Recorder())

@@ -27,12 +27,15 @@ class Estimate:
         The linearised 95% confidence interval, cut at the bounds.
     status
         "determined", "undetermined", "at lower bound" or "at upper bound".
+    mesh_error
+        About how far the error of the mesh moves the value; None unless the solver has an `accuracy` or `mesh_error`.
     """
 
     value: float
     stderr: float
     interval: tuple[float, float]
     status: str
+    mesh_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -158,18 +161,26 @@ class FitResult(Tabular):
         )
 
     def _table(self) -> Table:
+        header = ["parameter", "value", "stderr", "95% interval", "status"]
         rows = [
             [name, e.value, f"{e.stderr:.2g}", "{:.4g} to {:.4g}".format(*e.interval), e.status]
             for name, e in self.parameters.items()
         ]
         notes = [f"note: {note}" for note in self.notes]
+        if self.solution.errors is None:
+            notes.append("note: how far the mesh moves these values was not estimated; solver.mesh_error does that")
+        else:
+            place = header.index("stderr") + 1
+            header.insert(place, "mesh error")
+            for row, estimate in zip(rows, self.parameters.values(), strict=True):
+                row.insert(place, f"{estimate.mesh_error:.2g}")
         if self.ordinary:
             notes.append(
                 f"With all orders 1: rss {self.ordinary.rss:.4g}, AIC {self.ordinary.aic:.1f} (lower is better)"
             )
         return Table(
             f"Fit to {self.points} points: rss {self.rss:.4g}, AIC {self.aic:.1f}",
-            ["parameter", "value", "stderr", "95% interval", "status"],
+            header,
             rows,
             [*notes, *(f"warning: {warning}" for warning in self.warnings)],
         )

@@ -14,6 +14,7 @@ from fpe_internal.io.case import Case, communicator
 from fpe_internal.model import checks
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
+from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting import statistics
 from fpe_internal.studies.fitting.curves import measured_curves
 from fpe_internal.studies.fitting.objective import Objective
@@ -24,6 +25,7 @@ _STEP, _WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
 # Minima that are nearer than this share of every range are one.
 _SAME_MINIMUM = 0.03
 _MOST_ROUNDS = 6
+_MOST_MESHES = 3
 
 
 class Minimum(NamedTuple):
@@ -42,7 +44,8 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
     Parameters
     ----------
     case
-        One with a table [fit]. The search starts first from its own values.
+        One with a table [fit]. The search starts first from its own values. With an accuracy, the mesh is made
+        for the matched columns at those values, and refined if the best ones need it.
     progress
         Whether to show a progress bar.
 
@@ -78,17 +81,20 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
     with located(str(case.path)), one_thread_per_rank(), Progress(comm, progress).bar("fit", unit="curves") as bar:
         data = measured_curves(case)
         assert case.fit is not None
-        with closing(Objective(case, data, case.fit.vary)) as objective:
+        with closing(Objective(case, data, case.fit.vary, Progress(comm, progress))) as objective:
             objective.on_evaluation = bar.update
             start = np.array([scale.position(case.parameters[name]) for name, scale in objective.scales.items()])
             start = start.clip(0.01, 0.99)
+            objective.choose_mesh(start)
             _require_curves(objective, start)
             best, others = _search(objective, [start, *_spread(case.fit.starts - 1, len(start))])
+            best, checked = _on_a_mesh_that_suits(objective, best)
             jacobian = _jacobian(objective, best.point, _WIDE_STEP, objective(best.point), central=True)
             fitted = case.updated(objective.values(best.point))
             comparable = case.fit.compare and any(state.alpha < 1 for state in fitted.states)
             ordinary = _ordinary(objective, best, case.fit.starts) if comparable else None
-            solution, modelled = objective.fresh(best.point)
+            solution = checked or objective.fresh(best.point)[0]
+    modelled = data.modelled(solution.observables, fitted.parameters)
     result = statistics.assess(objective, best.point, jacobian, modelled, solution, ordinary)
     of_search = _search_cautions(objective, best, others, result)
     cautions = [*result.warnings, *(Caution(text, FitWarning) for text in of_search)]
@@ -103,6 +109,23 @@ def _require_curves(objective: Objective, start: Array) -> None:
         if not np.isfinite(values).all():
             t = curve.times[~np.isfinite(values)][0]
             raise InputError(f"fit.match: '{curve.observable}' is not finite at t = {t:g} for the starting values")
+
+
+def _on_a_mesh_that_suits(objective: Objective, best: Minimum) -> tuple[Minimum, Solution | None]:
+    """The mesh was made for the starting values. If the best ones need a finer mesh, they are sought again on that.
+
+    Also returns the solution at the best values with its errors, if any are asked for.
+    """
+    if not objective.knows_mesh_error:
+        return best, None
+    solution, refined = objective.checked(best.point)
+    for _ in range(_MOST_MESHES):
+        if not refined:
+            break
+        objective.confirm(best.point)
+        best = _search(objective, [best.point])[0]
+        solution, refined = objective.checked(best.point)
+    return best, solution
 
 
 def _spread(count: int, size: int) -> Array:

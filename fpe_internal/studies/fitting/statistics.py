@@ -1,5 +1,6 @@
 """What the data say of each parameter, and what they do not."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Iterator
@@ -51,6 +52,8 @@ def assess(
         name: _estimate(scale, position, spread, reach)
         for (name, scale), position, spread in zip(objective.scales.items(), point, spreads, strict=True)
     }
+    if (shifts := _mesh_shifts(objective, point, jacobian, residuals, solution)) is not None:
+        estimates = {name: dataclasses.replace(own, mesh_error=shifts[name]) for name, own in estimates.items()}
     table = {
         a: dict(zip(estimates, map(float, row), strict=True)) for a, row in zip(estimates, correlations, strict=True)
     }
@@ -58,6 +61,7 @@ def assess(
     own_aic = aic(objective, rss)
     texts = [
         *_parameter_cautions(estimates, table),
+        *_mesh_cautions(estimates),
         *_order_cautions(objective, estimates, own_aic, ordinary),
         *(_residual_cautions(curves) if rss > 100 * solver_noise(objective) else ()),
         *([f"the scatter is {math.sqrt(variance):.2g} times the given errors"] if weighted and variance > 4 else []),
@@ -68,6 +72,26 @@ def assess(
     return FitResult(
         estimates, rss, own_aic, table, ordinary, curves, solution, objective.evaluations, data.notes, tuple(cautions)
     )
+
+
+def _mesh_shifts(
+    objective: Objective, point: Array, jacobian: Array, residuals: Array, solution: Solution
+) -> dict[str, float] | None:
+    """How far each parameter would move if the curves moved by the mesh's error: one step of Gauss and Newton."""
+    if solution._displaced is None:
+        return None
+    data, parameters = objective.data, objective.case.updated(objective.values(point)).parameters
+    change = data.residuals(data.modelled(solution._displaced, parameters)) - residuals
+    step = np.linalg.lstsq(jacobian, np.nan_to_num(change), rcond=_BLIND)[0]
+    pairs = zip(objective.scales.items(), point, step, strict=True)
+    return {name: float(abs(own) * scale.slope(position)) for (name, scale), position, own in pairs}
+
+
+def _mesh_cautions(estimates: dict[str, Estimate]) -> Iterator[str]:
+    """The shift is a few times the true one, so it is compared with a whole standard error."""
+    limited = [name for name, own in estimates.items() if (own.mesh_error or 0.0) > own.stderr]
+    if limited:
+        yield f"the mesh moves {', '.join(limited)} by more than the standard error; give a smaller solver.accuracy"
 
 
 def _covariance(jacobian: Array, variance: float) -> tuple[Array, Array]:

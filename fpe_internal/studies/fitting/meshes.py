@@ -1,0 +1,97 @@
+"""The mesh of a fit with an accuracy. It stays the same during a search, or the residuals would not be smooth."""
+
+import dataclasses
+from contextlib import closing
+
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import MeshWarning
+from fpe_internal.io.case import Case
+from fpe_internal.model.domain import Domain
+from fpe_internal.model.problem import Problem
+from fpe_internal.model.solver import Solver
+from fpe_internal.model.times import Time
+from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.adaptation import Adaptation, most_unknowns
+from fpe_internal.solving.accuracy.driver import solved
+from fpe_internal.solving.recorder import Recorder
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.workspace import Workspace
+
+# By dimension, for a mesh that is refined uniformly, unless the user gave one.
+_DEGREE = {1: 3, 2: 3, 3: 2}
+# Of the accuracy, as the tolerance of such a mesh's solves.
+_TOLERANCE_SHARE = 0.05
+
+
+class GivenMesh:
+    """The case's own. `checked` solves on it, with the mesh's error if the solver asks for that."""
+
+    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
+        self.solver, self._time, self._progress = solver, time, progress
+
+    def problem(self, case: Case) -> Problem:
+        return case.problem()
+
+    def checked(self, case: Case) -> tuple[Solution, bool]:
+        """The solution, and whether the mesh had to be refined for it."""
+        with closing(Workspace()) as workspace:
+            return solved(workspace, self.problem(case), self._time, self.solver, self._progress, Recorder()), False
+
+
+class AdaptedMesh(GivenMesh):
+    """Each check goes on from the mesh of the last one, so that it suits all values that were checked."""
+
+    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
+        super().__init__(solver, time, progress)
+        self._asked = solver
+        self._start: Domain | None = None
+        self._final: Problem | None = None
+
+    def problem(self, case: Case) -> Problem:
+        if self._final is None:
+            return case.problem()
+        return dataclasses.replace(case.problem(), mesh=self._final.domain, degree=self._final.degree)
+
+    def checked(self, case: Case) -> tuple[Solution, bool]:
+        problem = case.problem()
+        problem = dataclasses.replace(problem, mesh=self._start or problem.domain)
+        with closing(Workspace()) as workspace:
+            adapted = Adaptation(problem, self._time, self._asked, workspace, self._progress).run()
+            solution = adapted.solved(workspace, self._time, self._progress, Recorder())
+        refined = adapted.start is not self._start
+        if refined:
+            self._start, self._final, self.solver = adapted.start, adapted.problem, adapted.solver
+        return solution, refined
+
+
+class HalvedMesh(GivenMesh):
+    """For parameters that change the shape: its mesh is built anew for each value, and all its cells are halved."""
+
+    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
+        assert solver.accuracy is not None
+        tolerance = min(solver.tolerance, _TOLERANCE_SHARE * solver.accuracy)
+        super().__init__(
+            dataclasses.replace(solver, accuracy=None, mesh_error=True, tolerance=tolerance), time, progress
+        )
+        self._accuracy, self._halvings = solver.accuracy, 0
+        self._dimension = 0
+
+    def problem(self, case: Case) -> Problem:
+        self._dimension = self._dimension or case.problem().domain.mesh.topology.dim
+        degree = case.mesh.degree if case.mesh.degree_given else _DEGREE[self._dimension]
+        mesh = dataclasses.replace(case.mesh, refine=case.mesh.refine + self._halvings, degree=degree)
+        return dataclasses.replace(case, mesh=mesh).problem()
+
+    def checked(self, case: Case) -> tuple[Solution, bool]:
+        before = self._halvings
+        while not ((solution := super().checked(case)[0]).mesh_error or 0.0) <= self._accuracy:
+            # The check of a halved mesh has about 2^dimension times its unknowns again.
+            if solution.statistics["unknowns"] * 4**self._dimension > most_unknowns(self.solver, self._dimension):
+                text = (
+                    f"the accuracy {self._accuracy:g} was not met: the error is {solution.mesh_error:.2g}; a mesh that "
+                    "the fit reshapes is refined uniformly, and a finer one would pass solver.max_unknowns"
+                )
+                solution = dataclasses.replace(solution, warnings=(*solution.warnings, Caution(text, MeshWarning)))
+                break
+            self._halvings += 1
+        return solution, self._halvings > before

@@ -1,0 +1,54 @@
+"""A fit chooses its mesh for an accuracy, and says how far the mesh moves each parameter."""
+
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+import fpe_internal as fpe
+from fpe_internal.cli.main import main
+
+pytestmark = pytest.mark.filterwarnings("ignore::fpe_internal.errors.AccuracyWarning")
+
+CASE = """
+parameters = { D = 1, length = 1 }
+mesh = { shape = "interval", upper = "length" }
+states.a = { alpha = 1, diffusivity = "D", initial = 1 }
+fit = { data = "curve.csv", time = "t", match.mass = "m", vary.D = [1e-4, 10], starts = 1 }
+"""
+TIMES = np.geomspace(0.01, 1, 12)
+
+
+def case_for(folder, diffusivity, length=1.0, **changes):
+    odd = np.pi * np.arange(1, 20_000, 2)
+    mass = 8 * length * np.exp(-diffusivity * np.outer(TIMES, odd**2) / length**2) @ odd**-2.0
+    np.savetxt(folder / "curve.csv", np.c_[TIMES, mass], delimiter=",", header="t,m", comments="")
+    (folder / "case.toml").write_text(CASE)
+    return fpe.read_case(folder / "case.toml", changes)
+
+
+def test_the_mesh_follows_the_fit_to_values_that_need_a_finer_one(tmp_path):
+    result = fpe.fit(case_for(tmp_path, 2e-3, **{"solver.accuracy": 1e-6}))
+    found = result.parameters["D"]
+    assert abs(found.value - 2e-3) <= found.mesh_error + 3 * found.stderr < 1e-4 * found.value
+    assert result.solution.mesh_error <= 1e-6 and result.solution.statistics["adapted"]["cells"] > 16
+
+
+def test_the_command_says_how_far_a_fixed_mesh_moves_a_parameter(tmp_path, capsys):
+    case_for(tmp_path, 0.3)
+    assert main(["fit", str(tmp_path / "case.toml"), "--set", "mesh.cells=8", "--out", str(tmp_path / "out")]) == 0
+    found = json.loads((tmp_path / "out/fit.json").read_text())["parameters"]["D"]
+    assert 1 <= found["mesh_error"] / abs(found["value"] - 0.3) <= 10
+    assert "mesh error" in capsys.readouterr().out
+
+
+def test_python_fits_on_a_fixed_mesh_without_an_estimate(tmp_path):
+    assert fpe.fit(case_for(tmp_path, 0.3, **{"mesh.cells": 8})).parameters["D"].mesh_error is None
+
+
+def test_a_fit_that_reshapes_the_mesh_reaches_the_accuracy_too(tmp_path):
+    case = case_for(tmp_path, 0.01, length=1.7, **{"D": 0.01, "solver.accuracy": 1e-5})
+    result = fpe.fit(dataclasses.replace(case, fit=dataclasses.replace(case.fit, vary={"length": [1, 2]})))
+    assert result.parameters["length"].value == pytest.approx(1.7, rel=1e-5)
+    assert result.solution.mesh_error <= 1e-5
