@@ -10,7 +10,7 @@
 #
 # $$(\partial_t G_i, w) + K_i (\nabla U_i, \nabla w) = \sum_j Q_{ij} (U_j, w), \qquad (G_\text{free}(0), w) = w(x_0).$$
 #
-# This demo starts mpirun itself, as a notebook has to.
+# This demo starts mpirun itself, as a notebook has to. The solver refines the file's mesh along the window's edge.
 
 # %%
 import json
@@ -31,7 +31,8 @@ fpe = [sys.executable, "-m", "fpe_internal"]
 mpirun = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 case, results = HERE / "cases" / "polyhedron.toml", OUT / "polyhedron"
 print(case.read_text())
-subprocess.run([mpirun, "-n", "2", *fpe, "run", case, "--out", results, "--overwrite"], check=True)
+quicker = "--set", "solver.accuracy=5e-3"
+subprocess.run([mpirun, "-n", "2", *fpe, "run", case, *quicker, "--out", results, "--overwrite"], check=True)
 
 # %% [markdown]
 # The survival falls like $t^{-0.6}$, the least order. So the quantiles of the escape time exist, but its mean does not.

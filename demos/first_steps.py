@@ -52,3 +52,12 @@ stepped = fpe.solve(problem, times=[0.1], method=fpe.CQ(steps=100, order=4))
 difference = stepped.observables["mass"][0] / solution.observables["mass"][3] - 1
 print(f"The two methods differ by {difference:.1e}.")
 assert abs(difference) < 1e-6
+
+# %% [markdown]
+# Both roads share the mesh, whose own error is far larger. Ask for an accuracy, and the mesh is refined until the goals
+# have it. Every number then comes with its whole error.
+
+# %%
+accurate = fpe.solve(problem, times=[0.01, 0.1], method=fpe.Solver(accuracy=1e-5, goals=["mass"]))
+assert accurate.mesh_error <= 1e-5
+accurate

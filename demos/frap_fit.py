@@ -22,7 +22,7 @@ HERE = Path(globals().get("__file__", "notebook")).resolve().parent
 OUT = HERE.parent / "results" / "demos"
 OUT.mkdir(parents=True, exist_ok=True)
 
-case = fpe.read_case(HERE / "cases" / "frap.toml", {"mesh.size": 0.25, "time.output.count": 60})
+case = fpe.read_case(HERE / "cases" / "frap.toml", {"solver.accuracy": 1e-3, "time.output.count": 60})
 truth = case.solve()
 figure = truth.plot(t=truth.times[20])
 figure.savefig(OUT / "frap_fit.png")
@@ -46,10 +46,11 @@ result
 
 # %% [markdown]
 # The truth lies within three standard errors, and ordinary diffusion has a far higher AIC: these data do support an
-# order below 1.
+# order below 1. The mesh was made for the recovery curve, and moves each parameter far less than the noise does.
 
 # %%
 for name, estimate in result.parameters.items():
     assert abs(estimate.value - case.parameters[name]) < 3 * estimate.stderr
+    assert estimate.mesh_error < estimate.stderr
 assert result.ordinary.aic > result.aic + 10
 result.plot()

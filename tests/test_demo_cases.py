@@ -30,12 +30,11 @@ def test_frap_recovery_against_bessel_functions():
         free = kept * (0.4 + 0.6 * off / bound) / (diffusivity * q**2)
         return [free + z ** (alpha - 1) * (0.6 + on * free) / bound]
 
-    solutions = demo("frap"), demo("frap", {"mesh.size": 0.25})
-    fine, coarse = (solution.observables["region.spot"][::5] / (np.pi * spot**2) for solution in solutions)
-    exact = [1 - reference.inverted(bleached, t, 1, degree=16)[0] for t in solutions[0].times[::5]]
-    # The bound state keeps its jump at the spot's edge, so the error is of first order in the mesh width.
-    assert fine == pytest.approx(exact, abs=0.05 * 0.125)
-    assert 2 * fine - coarse == pytest.approx(exact, abs=5e-4)
+    solution, area = demo("frap"), np.pi * spot**2
+    found, errors = (own["region.spot"][::5] / area for own in (solution.observables, solution.errors))
+    exact = np.array([1 - reference.inverted(bleached, t, 1, degree=16)[0] for t in solution.times[::5]])
+    assert found == pytest.approx(exact, rel=1e-4)
+    assert abs(found - exact).max() <= errors.max() <= 1e-4
 
 
 def test_escape_through_a_whole_wall_against_a_cosine_series():
@@ -57,7 +56,9 @@ def test_escape_through_a_window_has_the_tail_of_the_least_order():
     solution = demo("escape")
     t, survival = solution.times, solution.observables["survival"]
     assert np.log(survival[-1] / survival[-2]) / np.log(t[-1] / t[-2]) == pytest.approx(-0.5, abs=0.01)
-    assert solution.first_passage.mean == math.inf
+    passage = solution.first_passage
+    assert passage.mean == math.inf
+    assert abs(passage.quantiles[0.5] - 1.150799) <= passage.quantile_errors[0.5] <= 1e-4 * 1.150799
 
 
 def test_state_fractions_in_a_closed_box_follow_the_late_time_law():

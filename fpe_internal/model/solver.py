@@ -40,8 +40,8 @@ class Solver:
         The error allowed in each goal, the mesh's included, as a share of that column's largest magnitude: from 1e-10
         up to 1. The problem's mesh is then only the start of a refinement, and `tolerance` is tightened as needed.
     goals
-        The columns that `accuracy` and `Solution.mesh_error` are about, and "first_passage" for the escape times. By
-        default, all that can converge.
+        The columns that `accuracy` and `Solution.mesh_error` are about, with "first_passage" for the escape times or
+        "first_passage.0.5" for one of them. By default, all that can converge.
     mesh_error
         Whether to estimate the error of a fixed mesh. By default only `fpe run` does, up to 20,000 nodes and unless
         `steps` are given.

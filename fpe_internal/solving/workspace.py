@@ -1,5 +1,6 @@
 """One solve from start to end: assemble, choose a route, record its outputs, and collect a Solution."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -125,6 +126,14 @@ class Workspace:
             _functions=space.functions,
             _nodal=recorder.nodal,
         )
+
+    def replay(self, solution: Solution, recorder: Recorder) -> None:
+        """Give the outputs of the last solve, which kept its fields, to another recorder."""
+        assert self._space is not None
+        with recorder.recording(self._space, solution.problem.names, list(solution.observables)):
+            rows = np.column_stack(list(solution.observables.values()))
+            for index in range(len(recorder.rows), len(rows)):
+                recorder.add(rows[index], functools.partial(solution._nodal, index))
 
     def trial(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> dict[str, Array]:
         """The observables, unchecked, on the bases of the last solves if they suit: for the inner loop of a fit."""

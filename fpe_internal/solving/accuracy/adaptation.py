@@ -42,45 +42,59 @@ def most_unknowns(solver: Solver, dimension: int) -> int:
 
 
 @dataclass(frozen=True)
-class Adapted:
-    """The problem on its final mesh, and the other solution of the last check, with which to compare it.
+class Check:
+    """Two solves on `domain` to `tolerance`: the `answer`, which may be the better one, and the `other`."""
 
-    From `start`, an adaptation gets here by its first check. `solver` has a tolerance that suits the accuracy, and
-    `own_tolerance` is the user's. `obstacle` says what ended the refinement too soon, if anything.
-    """
-
-    problem: Problem
-    start: Domain
-    solver: Solver
-    own_tolerance: float
+    domain: Domain
+    tolerance: float
+    answer: Solution
     other: Solution
     is_better: bool
     goals: Goals
-    accuracy: float
-    obstacle: str
+
+    def verdict(self) -> Verdict:
+        return self.goals.judged(with_errors(self.answer, self.other, self.tolerance, is_better=self.is_better))
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """The `last` of so many `checks`. `asked` is the user's solver, and `solver` has the tolerance that is needed.
+
+    `obstacle` says what ended the refinement too soon, if anything.
+    """
+
+    last: Check
     checks: int
+    asked: Solver
+    solver: Solver
+    obstacle: str
 
     def solved(self, workspace: Workspace, time: Time, progress: Progress, recorder: Recorder) -> Solution:
-        solution = workspace.solve(self.problem, time, self.solver, progress, recorder, mesh_is_checked=True)
-        verdict = self.goals.judged(with_errors(solution, self.other, self.solver.tolerance, is_better=self.is_better))
-        solution, worst = verdict.solution, verdict.worst
-        cautions = list(solution.warnings)
-        if worst.error <= self.accuracy and self._meets_own_tolerance(solution):
-            cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]
-        if worst.error > self.accuracy:
+        """The last answer serves if its tolerance does. Steps are taken again, now with checkpoints."""
+        check, problem, accuracy = self.last, self.last.answer.problem, self.asked.accuracy or 0.0
+        if check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
+            with progress.phase("output"):
+                workspace.replay(check.answer, recorder)
+        else:
+            answer = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
+            check = replace(check, answer=answer, tolerance=self.solver.tolerance)
+        verdict = check.verdict()
+        solution, worst, cautions = verdict.solution, verdict.worst, list(verdict.solution.warnings)
+        if worst.error > accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
-            text = (
-                f"the accuracy {self.accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
-            )
+            text = f"the accuracy {accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
             cautions.append(Caution(text, MeshWarning))
-        of_mesh = {"degree": self.problem.degree, "cells": cell_count(self.problem.domain), "checks": self.checks}
-        return replace(solution, warnings=tuple(cautions), statistics={**solution.statistics, "adapted": of_mesh})
+        elif self._meets_asked_tolerance(solution):
+            cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]
+        of_mesh = {"degree": problem.degree, "cells": cell_count(problem.domain), "checks": self.checks}
+        statistics = {**solution.statistics, "seconds": dict(progress.seconds), "adapted": of_mesh}
+        return replace(solution, warnings=tuple(cautions), statistics=statistics)
 
-    def _meets_own_tolerance(self, solution: Solution) -> bool:
-        """If so, what is missed is only the tighter one that the user never asked for."""
+    def _meets_asked_tolerance(self, solution: Solution) -> bool:
+        """If so, all that can be missed is the tighter one, which the user never asked for."""
         passage = solution.first_passage
         errors = [*passage.quantile_errors.values(), passage.mean_error] if passage else []
-        return solution.error_estimate <= self.own_tolerance and all(map(math.isfinite, errors))
+        return solution.error_estimate <= self.asked.tolerance and all(map(math.isfinite, errors))
 
 
 class Adaptation:
@@ -110,7 +124,7 @@ class Adaptation:
         least_error, stalls, checks = math.inf, 0, 0
         with self._refiner() as refiner:
             while True:
-                verdict, other, goals = self._checked(domain)
+                verdict = (check := self._checked(domain)).verdict()
                 error, checks = verdict.worst.error, checks + 1
                 stalls = stalls + 1 if _PROGRESS * least_error < error < 1 else 0
                 least_error = min(least_error, error)
@@ -126,23 +140,11 @@ class Adaptation:
                 if domain is coarser:
                     self._obstacle = self._obstacle or "the cells that cause it are as small as rounding allows"
                     break
-        final = replace(self._solver, tolerance=min(self._solver.tolerance, self._tolerance))
-        problem = verdict.solution.problem
-        return Adapted(
-            problem,
-            domain,
-            final,
-            self._solver.tolerance,
-            other,
-            self._is_better,
-            goals,
-            self._accuracy,
-            self._obstacle,
-            checks,
-        )
+        tolerance = min(self._solver.tolerance, self._tolerance)
+        return Adapted(check, checks, self._solver, replace(self._solver, tolerance=tolerance), self._obstacle)
 
-    def _checked(self, domain: Domain) -> tuple[Verdict, Solution, Goals]:
-        """The verdict on the answer that `domain` gives, the solution that it was compared with, and the goals."""
+    def _checked(self, domain: Domain) -> Check:
+        """A check that passes has a tolerance that suits its goals. One that fails only hands it on to the next."""
         with self._progress.phase("adaptation"), closing(Workspace()) as spare:
             worse = on_domain(self._problem, domain, self._problem.degree)
             better = improved(worse)
@@ -150,15 +152,15 @@ class Adaptation:
             observables = self._workspace.assembled(answer, self._time, self._solver)
             goals = Goals.of(answer, observables, positive_times(self._time), self._solver.goals)
             while True:
-                compared = self._solved(spare, other)
-                solution = self._solved(self._workspace, answer)
-                verdict = goals.judged(with_errors(solution, compared, self._tolerance, is_better=self._is_better))
-                needed = _TOLERANCE_SHARE * self._accuracy / goals.sensitivity(verdict.solution)
-                suffices = self._tolerance <= 2 * max(needed, _TIGHTEST)
-                if not suffices:
-                    self._tolerance = max(needed, _TIGHTEST)
-                if suffices or verdict.worst.error > self._accuracy:
-                    return verdict, compared, goals
+                solutions = self._solved(self._workspace, answer), self._solved(spare, other)
+                check = Check(domain, self._tolerance, *solutions, self._is_better, goals)
+                verdict = check.verdict()
+                needed = max(_TOLERANCE_SHARE * self._accuracy / goals.sensitivity(verdict.solution), _TIGHTEST)
+                if self._tolerance <= 2 * needed:
+                    return check
+                self._tolerance = needed
+                if verdict.worst.error > self._accuracy:
+                    return check
 
     def _solved(self, workspace: Workspace, problem: Problem) -> Solution:
         return solved_for_comparison(workspace, problem, self._time, self._solver, self._tolerance, self._progress)

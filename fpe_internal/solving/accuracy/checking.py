@@ -8,7 +8,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
-from fpe_internal.solving.recorder import RowsOnly
+from fpe_internal.solving.recorder import Recorder, RowsOnly
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
@@ -16,8 +16,11 @@ from fpe_internal.solving.workspace import Workspace
 def solved_for_comparison(
     workspace: Workspace, problem: Problem, time: Time, solver: Solver, tolerance: float, progress: Progress
 ) -> Solution:
-    """It keeps no field. It shows its bars, but its seconds belong to the caller's phase."""
+    """It shows its bars, but its seconds belong to the caller's phase."""
     untimed = copy.copy(progress)
     untimed.seconds = defaultdict(float)
     solver = replace(solver, tolerance=tolerance)
-    return workspace.solve(problem, time, solver, untimed, RowsOnly(), mesh_is_checked=True)
+    keeps_fields = solver.method != "cq" and not solver.steps and solver.reduction != "none"  # as a basis holds them
+    return workspace.solve(
+        problem, time, solver, untimed, Recorder() if keeps_fields else RowsOnly(), mesh_is_checked=True
+    )

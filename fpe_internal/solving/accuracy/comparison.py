@@ -15,7 +15,7 @@ from fpe_internal.observables.passage import FirstPassage
 from fpe_internal.solving.solution import Solution
 
 # r, by the worse degree. It is p / (p + 2) at a window, and a margin covers sharper corners.
-_WORST_SHARE = {1: 0.55, 2: 0.6, 3: 2 / 3, 4: 2 / 3}
+_WORST_SHARE = {1: 0.55, 2: 0.55, 3: 2 / 3, 4: 2 / 3}
 # The difference may pass through 0 at an output where the error does not. So it counts for at least a share of that
 # at the outputs beside it: of the smaller if there are two, and of the only one, if the sign changes, at either end.
 _SHARE_OF_BOTH, _SHARE_OF_ONE = 0.4, 0.1

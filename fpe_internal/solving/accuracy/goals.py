@@ -17,7 +17,8 @@ from fpe_internal.parallel import allreduce
 from fpe_internal.solving.accuracy.divergence import divergent_columns
 from fpe_internal.solving.solution import Solution
 
-# As a goal, this stands for the quantiles and the mean of the escape time.
+# As a goal, this stands for the quantiles and the mean of the escape time. One alone is first_passage.0.5 or
+# first_passage.mean.
 FIRST_PASSAGE = "first_passage"
 # A column that is nearly 0 has no digits to ask for. Its error is measured against a share of the size that such a
 # column has as a rule: one share if it is no larger than its own error, as when symmetry makes it 0, and one always.
@@ -59,7 +60,7 @@ class Goals:
     def of(cls, problem: Problem, observables: Observables, times: Array, asked: Sequence[str] | None) -> "Goals":
         """Collective. `times` are the positive output times."""
         space, divergent = observables.system.space, divergent_columns(problem, observables.system, times)
-        known = [*observables.columns[1:], *([FIRST_PASSAGE] if problem.observe.quantiles else [])]
+        known = [*observables.columns[1:], *_passage_goals(problem.observe.quantiles)]
         with located("solver.goals"):
             for goal in asked or ():
                 if goal not in known:
@@ -129,15 +130,18 @@ class Goals:
 
     def _of_passage(self, solution: Solution) -> list[Miss]:
         passage = solution.first_passage
-        if passage is None or not self._includes(FIRST_PASSAGE):
+        if passage is None:
             return []
+        _, *names = _passage_goals(list(passage.quantiles))
         pairs = [(t, passage.quantile_errors[level]) for level, t in passage.quantiles.items()]
         misses = []
-        for t, error in [*pairs, (passage.mean, passage.mean_error)]:
+        for name, (t, error) in zip(names, [*pairs, (passage.mean, passage.mean_error)], strict=True):
+            if not (self._includes(FIRST_PASSAGE) or self._includes(name)):
+                continue
             if math.isfinite(t):
-                misses.append(Miss(FIRST_PASSAGE, t, min(error / t, 1.0)))
+                misses.append(Miss(name, t, min(error / t, 1.0)))
             elif math.isnan(t) and math.isfinite(error):  # an infinite error is that of rounding, not of the mesh
-                misses.append(Miss(FIRST_PASSAGE, t, 1.0))
+                misses.append(Miss(name, t, 1.0))
         return misses
 
     def _usual_sizes(self, solution: Solution) -> dict[str, float]:
@@ -163,6 +167,10 @@ class Goals:
         return [
             Caution(f"{', '.join(names)} cannot converge: {reason}", MeshWarning) for reason, names in by_reason.items()
         ]
+
+
+def _passage_goals(levels: Sequence[float]) -> list[str]:
+    return [FIRST_PASSAGE, *(f"{FIRST_PASSAGE}.{own}" for own in (*levels, "mean"))] if levels else []
 
 
 def _largest(values: Array) -> float:

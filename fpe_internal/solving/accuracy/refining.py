@@ -23,8 +23,9 @@ from fpe_internal.solving.accuracy.goals import Miss
 from fpe_internal.solving.accuracy.indicator import Indicator, Target
 from fpe_internal.solving.workspace import Workspace
 
-# The rounds aim at this share of the accuracy, so that the next check is likely to pass.
-_AIM = 0.6
+# The rounds aim at this share of the accuracy, so that the next check is likely to pass. By dimension: in 3D the
+# cells grow fastest as the error falls.
+_AIM = {1: 0.5, 2: 0.6, 3: 0.85}
 # One frequency serves output times within this ratio, or a wider one if there would be more than so many.
 _TIME_RATIO, _MOST_TIMES = 30.0, 3
 _MOST_GOALS_AT_ONE_TIME = 4
@@ -57,7 +58,7 @@ class Refiner:
 
         Each target's indicator is scaled so that on `domain` it sums to the error found. It then predicts that error.
         """
-        found = _targets(misses, aim := _AIM * self.accuracy)
+        found = _targets(misses, aim := _AIM[domain.mesh.topology.dim] * self.accuracy)
         scales: dict[Target, float] = {}
         targets, comm = list(found), domain.mesh.comm
         for _ in range(_MOST_ROUNDS):

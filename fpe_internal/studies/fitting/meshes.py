@@ -58,9 +58,9 @@ class AdaptedMesh(GivenMesh):
         with closing(Workspace()) as workspace:
             adapted = Adaptation(problem, self._time, self._asked, workspace, self._progress).run()
             solution = adapted.solved(workspace, self._time, self._progress, Recorder())
-        refined = adapted.start is not self._start
+        refined = adapted.last.domain is not self._start
         if refined:
-            self._start, self._final, self.solver = adapted.start, adapted.problem, adapted.solver
+            self._start, self._final, self.solver = adapted.last.domain, solution.problem, adapted.solver
         return solution, refined
 
 
