@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,7 +24,6 @@ from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.reduction.growth import mesh_growth_rate
-from fpe_internal.reduction.reducer import Reducer
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room
@@ -34,6 +33,7 @@ from fpe_internal.solving.models import SmallModels
 from fpe_internal.solving.passage import first_passage
 from fpe_internal.solving.recorder import Recorder, record
 from fpe_internal.solving.route import Account, Checkpoints, Request
+from fpe_internal.solving.seeding import SeedingReducer
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.trials import Trials
 
@@ -65,11 +65,16 @@ class Workspace:
         self.forget_bases()
 
     def forget_bases(self) -> None:
-        self._reducer, self._trials = Reducer(), Trials()
+        self._reducer, self._trials = SeedingReducer(), Trials()
 
     def assembled(self, problem: Problem, time: Time, solver: Solver) -> Observables:
-        """The observables, which hold the system."""
-        return _assembled(self._space_for(problem, solver), problem, time, solver)[1]
+        """The observables, which hold the system: for their names and weights, not for their values.
+
+        They leave out what the elements cannot hold of immobile states' data, whose integrals are costly.
+        """
+        system = assemble(self._space_for(problem, solver), problem, _sampling(time, solver))
+        system = replace(system, loads=replace(system.loads, deposits=()))
+        return observables_of(system, problem.observe, problem.names, problem.supplied)
 
     def prepare(self, problem: Problem, time: Time, solver: Solver, *, mesh_is_checked: bool = False) -> Prepared:
         """All that can find fault with the input. Where the mesh's error is checked, rules of thumb are left out."""
@@ -182,10 +187,14 @@ def _serves(space: Space, problem: Problem) -> bool:
     return same and space.degree == problem.degree and space.unmoved()
 
 
-def _assembled(space: Space, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables]:
+def _sampling(time: Time, solver: Solver) -> Sampling:
     first = min(float(positive_times(time)[0]), time.horizon / (solver.steps or 1))
     each_step = solver.reduction == "none" and solver.bdf_order == 1  # as the paper's scheme does
-    system = assemble(space, problem, Sampling(first, time.horizon, max(1e-12, solver.tolerance / 10), each_step))
+    return Sampling(first, time.horizon, max(1e-12, solver.tolerance / 10), each_step)
+
+
+def _assembled(space: Space, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables]:
+    system = assemble(space, problem, _sampling(time, solver))
     observables = observables_of(system, problem.observe, problem.names, problem.supplied, positive_times(time))
     for signal in (forcing.signal for forcing in system.loads.forcings if forcing.signal):
         signal.resolve()

@@ -37,7 +37,8 @@ _LEAST_SHARE = 1e-3
 class Edges:
     """For each cell: whether a wall's law changes inside one of its facets, and by how much a coefficient jumps in it.
 
-    The jump of a diffusivity is relative; those of a drift and a rate are absolute.
+    The jump of a diffusivity is relative; those of a drift and a rate are absolute. A formula for either of the latter
+    is integrated exactly, so it counts only as a rate that leaves a jump in an immobile state.
     """
 
     wall: Array
@@ -73,7 +74,8 @@ def edges_of(space: Space, problem: Problem) -> Edges:
     cells = Pieces.of_cells(space, np.arange(space.cell_count))
     diffusivity, drift, rate = np.zeros((3, space.cell_count))
     for jumps, data in zip((diffusivity, drift, rate), _in_cells(problem), strict=True):
-        for field in _varying(data):
+        harmless = jumps is drift or (jumps is rate and all(state.mobile for state in problem.states))
+        for field in (own for own in _varying(data) if not (harmless and isinstance(own, Formula))):
             low, high = value_ranges(space, field, cells)
             jump = high - low
             if jumps is diffusivity:

@@ -22,6 +22,7 @@ from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, equilibrium
 from fpe_internal.fem.coupled_solver import CoupledSolver
 from fpe_internal.fem.smoothness import Smoothness, smoothness
 from fpe_internal.fem.system import MeshSystem, Outlet
+from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.memory import symbols
 from fpe_internal.model.problem import Problem
 from fpe_internal.observables.columns import Observables
@@ -31,7 +32,7 @@ from fpe_internal.reduction.shifts import Band, band_of, latest_coupled_shift
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import load_slices
 from fpe_internal.solving.accuracy.divergence import probes_on_releases
-from fpe_internal.solving.accuracy.edges import edges_of
+from fpe_internal.solving.accuracy.edges import edges_of, wall_fields
 
 type DualSolver = Callable[[Array], Array]  # from weights j to W
 
@@ -59,6 +60,10 @@ class Indicator:
         self._adjoint = adjoint_system(self._system)
         space = self._space = self._system.space
         self._edges = edges_of(space, problem)
+        self._wall_edges = self._edges.wall
+        if all(isinstance(field, Formula) for field in wall_fields(problem)):
+            # Only a Dirichlet wall cannot end inside a facet.
+            self._wall_edges = self._edges.wall * (self._in_cells(1.0 * ~self._system.free.all(axis=0)) > 0)
         self.cell_sizes = space.mesh.h(space.mesh.topology.dim, np.arange(space.cell_count, dtype=np.int32))
         self._mass = self._in_cells(space.mass.diagonal)
         self._on_releases = [f"probe.{name}" for name, _ in probes_on_releases(problem, space.diameter)]
@@ -142,7 +147,7 @@ class Indicator:
         of_degree = stiffness * primal.error * dual.error
         # On an edge of the data, a whole term of the weak form is wrong in a part of the cell.
         of_edges = (
-            edges.wall * stiffness * primal.variation * (dual.variation + dual.size)
+            self._wall_edges * stiffness * primal.variation * (dual.variation + dual.size)
             + edges.diffusivity * stiffness * primal.variation * dual.variation
             + edges.drift * self.cell_sizes ** (dimension - 1) * primal.size * dual.variation
             + edges.rate * self._mass * primal.size * np.ptp(dual.size, axis=0)
