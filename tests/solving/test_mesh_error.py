@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.special
 import ufl
 from support import ROOT, columns, grid, python
 
@@ -113,6 +114,23 @@ def test_a_probe_on_an_ordinary_release_converges_to_the_heat_kernel():
     problem = fpe.Problem(grid(4, 4), [fpe.State("a", 1, initial=RELEASE)], observe=observe)
     solution = fpe.solve(problem, [0.002], fpe.Solver(accuracy=1e-3, goals=["probe.p"]))
     assert solution.observables["probe.p"] == pytest.approx(1 / (4 * math.pi * 0.002), rel=1e-3)
+
+
+def test_a_probe_on_a_curved_wall_is_read_there():
+    # J1(k r) cos(angle) is a mode of the closed disc if J1'(k) = 0.
+    state = fpe.State("a", 1, initial="j1(1.8411837813 * hypot(x, y)) * cos(atan2(y, x))")
+    observe, disc = fpe.Observe(probes={"p": [0.6, 0.8]}), fpe.Mesh("disc", radius=1).build()
+    problem = fpe.Problem(disc, [state], boundary={"default": "reflecting"}, observe=observe)
+    solution = fpe.solve(problem, [0.1], fpe.Solver(accuracy=1e-4, goals=["probe.p"]))
+    exact = 0.6 * scipy.special.j1(1.8411837813) * math.exp(-0.1 * 1.8411837813**2)
+    assert solution.observables["probe.p"] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_jump_in_an_immobile_state_needs_no_large_basis():
+    problem = CATALOGUE["square_immobile_patch"]
+    solution = problem.case(accuracy=1e-3, reduction="krylov").solve()
+    assert errors_of(solution, problem.answer())[:, 0].max() <= 1e-3
+    assert solution.statistics["basis_size"] < 40
 
 
 def test_the_flux_at_a_corner_between_two_densities_is_named():

@@ -147,7 +147,7 @@ class Adaptation:
         """A check that passes has a tolerance that suits its goals. One that fails only hands it on to the next."""
         with self._progress.phase("adaptation"), closing(Workspace()) as spare:
             worse = on_domain(self._problem, domain, self._problem.degree)
-            better = improved(worse)
+            better = improved(self._problem, domain)
             answer, other = (better, worse) if self._is_better else (worse, better)
             observables = self._workspace.assembled(answer, self._time, self._solver)
             goals = Goals.of(answer, observables, positive_times(self._time), self._solver.goals)

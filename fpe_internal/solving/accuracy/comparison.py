@@ -19,6 +19,9 @@ _WORST_SHARE = {1: 0.55, 2: 0.55, 3: 2 / 3, 4: 2 / 3}
 # The difference may pass through 0 at an output where the error does not. So it counts for at least a share of that
 # at the outputs beside it: of the smaller if there are two, and of the only one, if the sign changes, at either end.
 _SHARE_OF_BOTH, _SHARE_OF_ONE = 0.4, 0.1
+# An escape time has no neighbours. If the worse one is right by luck, the better one's error is still believed to be
+# this share of the survival's largest.
+_SHARE_OF_SURVIVAL = 0.3
 
 
 def with_errors(solution: Solution, other: Solution, tolerance: float, *, is_better: bool) -> Solution:
@@ -37,7 +40,8 @@ def with_errors(solution: Solution, other: Solution, tolerance: float, *, is_bet
             displaced[name] = values + factor * difference
     passage = solution.first_passage
     if passage and other.first_passage:
-        passage = _passage_with_errors(passage, other.first_passage, factor)
+        least = _SHARE_OF_SURVIVAL * float(errors["survival"][later].max()) if is_better else 0.0
+        passage = _passage_with_errors(passage, other.first_passage, factor, least)
     return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
 
 
@@ -60,11 +64,14 @@ def _envelope(difference: Array, values: Array) -> Array:
     return envelope
 
 
-def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: float) -> FirstPassage:
+def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: float, least: float) -> FirstPassage:
+    """`least` is a relative error under which agreement is put down to luck."""
+
     def whole(value: float, other_value: float, own: float) -> float:
-        if math.isnan(value) or value == other_value:
+        if math.isnan(value) or value == other_value == math.inf:
             return own
-        return own + factor * abs(value - other_value) if math.isfinite(value - other_value) else math.inf
+        difference = abs(value - other_value)
+        return own + max(factor * difference, least * value) if math.isfinite(difference) else math.inf
 
     errors = {
         level: whole(t, other.quantiles[level], passage.quantile_errors[level])

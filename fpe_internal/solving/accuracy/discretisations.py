@@ -16,6 +16,7 @@ from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.parallel import anywhere, shared_errors
 from fpe_internal.solving.accuracy.alignment import with_vertices_on_edges
 from fpe_internal.solving.accuracy.edges import cell_fields, edges_of, exterior_facets, value_ranges, wall_fields
+from fpe_internal.solving.accuracy.wall_points import with_points_inside
 from fpe_internal.solving.budget import unknowns_per_state
 
 # By dimension: how often the cells on an edge of the data are halved, unless that adds too many.
@@ -29,7 +30,7 @@ _WINDOW_LEVELS, _WINDOW_FACETS = 16, 2
 
 def on_domain(problem: Problem, domain: Domain, degree: int) -> Problem:
     """A disc or ball gets cells as curved as the degree can use."""
-    return replace(problem, mesh=curved(domain, degree), degree=degree)
+    return with_points_inside(replace(problem, mesh=curved(domain, degree), degree=degree))
 
 
 def cell_count(domain: Domain) -> int:
@@ -46,12 +47,12 @@ def node_count(domain: Domain, degree: int) -> int:
         return space.global_size
 
 
-def improved(problem: Problem, *, generously: bool = False) -> Problem:
-    """One degree higher, or at the highest degree on halved cells; and with smaller cells on the edges of the data.
+def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> Problem:
+    """On `domain`, one degree higher, or at the highest degree on halved cells; and with smaller cells on the edges of the data.
 
     `generously` halves the cells too where that is cheap: on a very coarse mesh, the next degree may be no better.
     """
-    degree, domain = min(problem.degree + 1, HIGHEST_DEGREE), problem.domain
+    degree = min(problem.degree + 1, HIGHEST_DEGREE)
     if problem.tied_to_mesh:
         return replace(problem, degree=degree)
     dimension = domain.mesh.topology.dim

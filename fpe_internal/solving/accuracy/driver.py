@@ -60,7 +60,7 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
     try:
         if problem.tied_to_mesh and problem.degree == HIGHEST_DEGREE:
             raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
-        better = improved(problem, generously=True)
+        better = improved(problem, problem.domain, generously=True)
         with closing(Workspace()) as workspace:
             while True:
                 tolerance = max(noise / sensitivity, solver.tolerance)
