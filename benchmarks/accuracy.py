@@ -1,6 +1,7 @@
 """The reported error against the true one, the accuracies that are met, and what both cost."""
 
 import re
+import sys
 import tempfile
 import time
 import warnings
@@ -19,7 +20,7 @@ from benchmarks.harness import OUT, ROOT, Figure, process
 QUICK = ("interval_release", "interval_drift_layer", "disc_uptake")
 ACCURACIES = {1: (1e-2, 1e-3, 1e-4, 1e-5), 2: (1e-2, 1e-3, 1e-4, 1e-5), 3: (1e-2, 1e-3)}
 # Keeps the few problems that cannot be met from taking most of the time.
-MOST_UNKNOWNS = 150_000
+MOST_UNKNOWNS = 100_000
 # An error under the default tolerance is not the mesh's, and nothing is claimed of its ratio.
 TOLERANCE = 1e-6
 CASES = ROOT / "demos/cases"
@@ -49,8 +50,8 @@ def errors_of(solution: fpe.Solution, answer: Answer) -> np.ndarray:
         times = [(passage.quantiles[level], passage.quantile_errors[level], t) for level, t in answer.quantiles.items()]
         if answer.mean is not None and np.isfinite(answer.mean):
             times.append((passage.mean, passage.mean_error, answer.mean))
-        rows += [np.array([abs(t - exact), error]) / exact for t, error, exact in times if not np.isnan(t)]
-    return np.array(rows)
+        rows += [np.array([abs(t - exact), error]) / exact for t, error, exact in times]
+    return np.nan_to_num(rows, nan=np.inf, posinf=np.inf)
 
 
 def figures(options: Namespace) -> Iterator[Figure]:
@@ -68,15 +69,18 @@ def solved(problem: ExactProblem, label: str, case: fpe.Case) -> Run:
         solution = case.solve()
     warned = bool(solution.warnings) and (solution.mesh_error or 0) > (case.solver.accuracy or np.inf)
     seconds = time.process_time() - start
-    return Run(f"{problem.name} {label}", errors_of(solution, problem.answer()), warned, seconds)
+    run = Run(f"{problem.name} {label}", errors_of(solution, problem.answer()), warned, seconds)
+    true, reported = run.errors.max(axis=0)
+    print(f"  {run.label:<38} true {true:.1e}, reported {reported:.1e}, {seconds:.1f} s", file=sys.stderr, flush=True)
+    return run
 
 
 def fixed_meshes(problems: Sequence[ExactProblem]) -> Iterator[Figure]:
-    meshes = ("coarse", 1), ("fine", 1), ("coarse", 2)
+    meshes = [(problem, size, 1) for problem in problems for size in ("coarse", "fine")]
+    meshes += [(problem, "coarse", 2) for problem in problems if problem.dimension < 3]
     runs = [
         solved(problem, f"{size} P{degree}", problem.case(size, degree, mesh_error=True))  # type: ignore[arg-type]
-        for problem in problems
-        for size, degree in meshes
+        for problem, size, degree in meshes
     ]
     by_run = {run.label: run.errors[:, 1].max() / true for run in runs if (true := run.errors[:, 0].max()) > TOLERANCE}
     by_column = np.array([reported / true for run in runs for true, reported in run.errors if true > TOLERANCE])
@@ -154,12 +158,12 @@ def _plot(curves: dict[str, np.ndarray]) -> None:
 
 
 def demos() -> Iterator[Figure]:
-    """Whole runs of `fpe run`, start-up and files included. Each is the faster of two, so its forms are compiled."""
+    """Whole runs of `fpe run`, start-up and files included. The runs above have compiled the forms."""
     with tempfile.TemporaryDirectory() as folder:
 
         def seconds(case: Path, *words: str) -> float:
             line = "-m", "fpe_internal", "run", case, "--out", Path(folder, case.stem), "--overwrite", *words
-            return min(process(*line)["wall"] for _ in range(2))
+            return process(*line)["wall"]
 
         for name, keys in FIXED.items():
             text = (CASES / f"{name}.toml").read_text().replace("../..", ROOT.as_posix())

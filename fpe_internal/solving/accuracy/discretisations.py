@@ -48,7 +48,7 @@ def node_count(domain: Domain, degree: int) -> int:
 
 
 def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> Problem:
-    """On `domain`, one degree higher, or at the highest degree on halved cells; and with smaller cells on the edges of the data.
+    """On `domain`, one degree higher or else on halved cells, and with smaller cells on the edges of the data.
 
     `generously` halves the cells too where that is cheap: on a very coarse mesh, the next degree may be no better.
     """

@@ -25,12 +25,14 @@ from fpe_internal.solving.workspace import Workspace
 
 # The rounds aim at this share of the accuracy, so that the next check is likely to pass. By dimension: in 3D the
 # cells grow fastest as the error falls.
-_AIM = {1: 0.5, 2: 0.6, 3: 0.85}
+_AIM = {1: 0.5, 2: 0.6, 3: 0.9}
 # One frequency serves output times within this ratio, or a wider one if there would be more than so many.
 _TIME_RATIO, _MOST_TIMES = 30.0, 3
 _MOST_GOALS_AT_ONE_TIME = 4
 # The marked cells hold a share of the error between these (Doerfler's rule): less when little is left to gain.
-_LEAST_BULK, _MOST_BULK = 0.3, 0.7
+_LEAST_BULK, _MOST_BULK = 0.25, 0.7
+# By dimension: about the share of their error that the marked cells lose, with what their neighbours lose counted in.
+_GAIN = {1: 0.5, 2: 0.5, 3: 1.1}
 # Cells whose numbers lie within a factor 2^(1/this) are marked together, whichever ranks hold them.
 _CLASSES_PER_DOUBLING, _CLASSES = 4, 200
 # Cells under this share of the diameter are not refined: their coordinates would have few digits to tell them apart.
@@ -112,8 +114,9 @@ def _targets(misses: Sequence[Miss], aim: float) -> dict[Target, float]:
 
 
 def _refined_by(domain: Domain, blame: Array, excess: float) -> Domain:
-    """`excess` is the factor by which the error is to fall. A marked cell loses at least half of its own."""
-    comm, bulk = domain.mesh.comm, 2 * (1 - 1 / excess) if excess > 1 else _MOST_BULK
+    """`excess` is the factor by which the error is to fall."""
+    comm, gain = domain.mesh.comm, _GAIN[domain.mesh.topology.dim]
+    bulk = (1 - 1 / excess) / gain if excess > 1 else _MOST_BULK
     marked = _marked(comm, blame, float(np.clip(bulk, _LEAST_BULK, _MOST_BULK)))
     singular = marked[blame[marked] > _SINGULAR_SHARE * allreduce(comm, blame.sum())].astype(np.int32)
     if excess < _FAR or not anywhere(comm, len(singular)):
