@@ -1,11 +1,13 @@
 """The weak form, term by term. Every matrix of the solver is one of these forms, assembled.
 
 State i has the density G_i. Transport and switching act on its activity U_i, which is G_i passed through the state's
-memory: U_i = D^(1 - alpha_i) G_i for a power law. With the rate q_ji of switching from state j to state i,
+memory: for a power law of order alpha_i, the Riemann-Liouville derivative of order 1 - alpha_i. With the rate q_ji of
+switching from state j to state i,
 
     dG_i/dt = -div J_i + sum_j (q_ji U_j - q_ij U_i) + f_i,        J_i = -K_i grad U_i + v_i U_i
 
-Multiply by a test function w_i, and integrate the flux by parts:
+Multiply by a test function w_i, and integrate the flux by parts. Here ( , ) integrates over the domain, and < , > over
+its boundary, the walls, whose outward normal is n:
 
     (dG_i/dt, w_i)                                  storage
       + (K_i grad U_i, grad w_i)                    diffusion
@@ -20,9 +22,10 @@ w vanishes.
 
 Time enters through storage alone. After the Laplace transform it is phi_i(z) (U_i, w_i), with the symbol phi_i of the
 memory, and the initial density joins the source. A step of convolution quadrature has the same form at one real z,
-with the past as its source. `coupled` is that whole left side.
+with the past as its source.
 
-The solver assembles each term once, as a scalar matrix, and combines them for any z (see assembly.py).
+The solver assembles each term once, as a scalar matrix, and combines them for any z (see assembly.py). `coupled` is
+the same left side as one form on a mixed element, to read and to test against.
 """
 
 from collections.abc import Mapping, Sequence

@@ -2,11 +2,11 @@
 
 Three things can be wrong with a model, and each has its own term.
 
-Truncation. The error is linear in the residual. If further vectors lower the residual by a factor q, and change the
-outputs by d, then the smaller model was off by d / (1 - q), and the larger is off by d q / (1 - q).
+Truncation. The error is linear in the residual. If further vectors contract the residual by a factor q, and change
+the outputs by d, then by the triangle inequality the larger model is off by at most d q / (1 - q).
 
 Slow modes. While a mode that outlives the last output is missing, every model has decayed, and they all agree.
-But z G(z) at z = 1 / t is a mean over all times up to t, and its residual holds the missing mass.
+But z G(z) at z = 1 / t is a mean over all times up to t, and its residual holds the missing mass. See slow_modes.py.
 
 Rounding. Every entry of L is rounded, which acts as a leak that grows in effect with t. See residual.py.
 """
@@ -19,7 +19,7 @@ from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.reduction.residual import Residual
 
 # The residual is sampled at a few frequencies only, so the error is not believed to fall by more than this.
-_BEST_CONTRACTION = 2 / 3
+BEST_CONTRACTION = 2 / 3
 # A change under this many times the noise of the two results is no evidence of an error.
 _NOISE_MARGIN = 3
 # A first-order estimate holds only for relative errors under this.
@@ -42,8 +42,8 @@ class Watched:
     noise: Array
     magnitudes: Array | None = None
 
-    def share(self, relative: float) -> Array:
-        """The error that a `relative` one causes. Once that is large, values that have decayed to 0 prove nothing."""
+    def absolute(self, relative: float) -> Array:
+        """The absolute error from a `relative` one. Once that is large, values that have decayed to 0 prove nothing."""
         if not relative < _UNTRUSTED:
             return np.full(len(self.sizes), np.inf)
         return relative * (self.sizes if self.magnitudes is None else self.magnitudes)
@@ -64,7 +64,7 @@ class Errors:
 
     @classmethod
     def of_exact_model(cls, watched: Watched, rounding: float) -> "Errors":
-        return cls(watched.name, watched.sizes, np.zeros_like(watched.sizes), watched.share(rounding), watched.noise)
+        return cls(watched.name, watched.sizes, np.zeros_like(watched.sizes), watched.absolute(rounding), watched.noise)
 
     @property
     def floor(self) -> Array:
@@ -75,7 +75,11 @@ class Errors:
         return self.reducible + self.floor
 
     def shortfalls(self, tolerance: float) -> Array:
-        """By what factor the reducible error is too large at each time. At 1 or under, the basis is good enough."""
+        """By what factor the reducible error is too large at each time. At 1 or under, the basis is good enough.
+
+        It may use what the floor leaves of tolerance x size, and a tenth of that in any case. Where the floor leaves
+        nothing, it need only be under the floor, or negligible beside the peak.
+        """
         wanted, floor = tolerance * self.sizes, self.floor
         out_of_reach = np.maximum(floor, NEGLIGIBLE / 2 * wanted.max())
         out_of_reach[floor > _UNTRUSTED * self.sizes.max()] = np.inf
@@ -91,15 +95,11 @@ class Errors:
 
 def contraction(residual: Residual, old_residual: Residual) -> float:
     """q, as the true residuals show it."""
-    return max(_BEST_CONTRACTION, float(ratio(residual.relative, old_residual.relative)))
-
-
-def contracts(residual: Residual, old_residual: Residual) -> bool:
-    return contraction(residual, old_residual) <= _BEST_CONTRACTION
+    return max(BEST_CONTRACTION, float(ratio(residual.relative, old_residual.relative)))
 
 
 def estimated_errors(
-    new: Watched, old: Watched, rounding: float, q: float = _BEST_CONTRACTION, bound: float = np.inf
+    new: Watched, old: Watched, rounding: float, q: float = BEST_CONTRACTION, bound: float = np.inf
 ) -> Errors:
     """Of the new model, which contains the old one. The slow modes' term is not yet in them.
 
@@ -107,10 +107,11 @@ def estimated_errors(
     """
     padding = [(0, width - old_width) for width, old_width in zip(new.values.shape, old.values.shape, strict=True)]
     change = lengths((new.values - np.pad(old.values, padding)).reshape(len(new.values), -1))
-    visible = np.where(change <= _NOISE_MARGIN * np.minimum(new.noise + old.noise, 2 * new.noise), 0, change)
-    truncation = visible * _BEST_CONTRACTION / (1 - _BEST_CONTRACTION)
-    if q > _BEST_CONTRACTION:
+    noise = new.noise + np.minimum(old.noise, new.noise)  # a noisy old model must not excuse the new one
+    visible = np.where(change <= _NOISE_MARGIN * noise, 0, change)
+    truncation = visible * BEST_CONTRACTION / (1 - BEST_CONTRACTION)
+    if q > BEST_CONTRACTION:
         extrapolated = change * q / (1 - q) if q < 1 else np.inf
-        truncation = np.maximum(truncation, np.minimum(extrapolated, new.share(bound)))
+        truncation = np.maximum(truncation, np.minimum(extrapolated, new.absolute(bound)))
     truncation = np.nan_to_num(truncation, nan=np.inf, posinf=np.inf)
-    return Errors(new.name, new.sizes, truncation, new.share(rounding), new.noise + change - visible)
+    return Errors(new.name, new.sizes, truncation, new.absolute(rounding), new.noise + change - visible)

@@ -12,14 +12,14 @@ import math
 
 import numpy as np
 
-from fpe_internal.arrays import Array
+from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.fem.linear_solvers import LinearSolver, solve_mass
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.basis import Basis, principal
 from fpe_internal.reduction.model import projected_transport
-from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, weighted_loads
+from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Residual, weighted_loads
 from fpe_internal.reduction.shifts import Band, effective_shifts, latest_scalar_shift, scalar_shifts
 from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_accuracy
 
@@ -27,6 +27,8 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 _FEW_SHAPES, _STRONG = 4, 0.01
 _DRIFT_SOLVES_PER_DIGIT = 6
 _LATE_CHECKS = 3
+# Shifts within this ratio do the same work.
+_DISTINCT = 10
 # A residual under this share of its terms is rounding.
 _ROUNDING = 1e-14
 
@@ -66,7 +68,7 @@ class KrylovSubspace(Subspace):
                 # for inexact solves and for foreign vectors, and tells the strong shapes from the weak.
                 plain = solver.direct and not self._foreign and len(self._shapes) <= _FEW_SHAPES
                 if loads is None or not len(loads) or not plain:
-                    loads = self._residuals()
+                    loads = self._residuals(self._shifts if plain else [shift])
                 if len(loads):
                     newest = self._add(solver(loads, solve_accuracy(tolerance, error)))
                     loads = self._space.mass(newest @ self._basis.rows)
@@ -77,12 +79,10 @@ class KrylovSubspace(Subspace):
         """Late outputs that are still lacking after some checks point to modes under the lowest shift."""
         self._late_checks += bool((times * self.band.low > 0.1).any())
         if self._late_checks == _LATE_CHECKS and self._shifts:
-            lower = scalar_shifts(self.system, self._transport, self.band, slow_modes=True)
-            self._shifts = [*(shift for shift in lower if shift < self._shifts[0] / 10), *self._shifts]
+            self._lower_to(scalar_shifts(self.system, self._transport, self.band, slow_modes=True))
 
     def slow_part(self, residual: Array, exactly: bool) -> tuple[Array, Array]:
-        # All states' residuals at once, in shares that do not cancel where the states' data do.
-        total = np.sqrt(1 + np.arange(len(residual))) @ residual
+        total = _mixed(residual)
         if not self._shifts:
             return (correction := solve_mass(self._space, self._transport, total[None])), correction
         latest = latest_scalar_shift(self.system, self._transport, self.band)
@@ -95,12 +95,28 @@ class KrylovSubspace(Subspace):
             return correction, true_shift * correction + shift * again
         return correction, max(shift, true_shift) * correction
 
+    def bound_by_residual(self, residual: Residual) -> float:
+        worst = residual.worst
+        if not self._shifts:
+            return residual.of_density
+        true_shift = effective_shifts(self.system, abs(worst.z)).min()
+        shift = min(self._shifts, key=lambda own: abs(math.log(own / true_shift)))
+        self._add(correction := self._solver(shift)(_mixed(worst.vector)[None], ESTIMATE_ACCURACY))
+        error = max(shift, true_shift) * lengths(self._space.norms(correction))
+        return min(residual.of_density, float(ratio(error, worst.density_norm)))
+
     def include(self, correction: Array) -> None:
+        """A slow mode has shown that the shifts start too high, so the last output's own joins them."""
         self._add(correction)
+        if self._shifts:
+            self._lower_to([latest_scalar_shift(self.system, self._transport, self.band)])
 
     def truncate(self, size: int) -> None:
         self._basis.truncate(size)
         self._krylov, self._foreign = np.eye(size), True
+
+    def _lower_to(self, shifts: list[float]) -> None:
+        self._shifts = [*(shift for shift in shifts if shift < self._shifts[0] / _DISTINCT), *self._shifts]
 
     def _solver(self, shift: float) -> LinearSolver:
         return self._solvers.kept_scalar(self._transport, shift, EXPECTED_SOLVES)
@@ -125,16 +141,17 @@ class KrylovSubspace(Subspace):
         self._krylov = np.vstack([known, new])
         return new
 
-    def _residuals(self) -> Array:
+    def _residuals(self, shifts: list[float]) -> Array:
         """The leading directions of f - (A + s B) u(s) over the shapes f, with u(s) Galerkin's in the Krylov space.
 
-        In exact arithmetic they are the same for all s. A sum over s on both sides of the shifts stays clear of 0.
+        In exact arithmetic they are the same for all s. A sum over s on both sides of the `shifts` stays clear of 0.
+        After inexact solves they differ, and each shift must answer its own, or the largest would hide the rest.
         """
         space, residuals, rounding = self._space, self._shapes, 0.0
         if len(krylov := self._krylov):
             operator = krylov @ projected_transport(self._transport, self._basis) @ krylov.T
             tested = krylov @ space.inner(self._basis.rows, self._shapes)
-            samples = np.array([self._shifts[0] * (0.03 + 0.03j), self._shifts[-1] * (1 + 30j)])
+            samples = np.array([shifts[0] * (0.03 + 0.03j), shifts[-1] * (1 + 30j)])
             solved = np.linalg.solve(operator + samples[:, None, None] * np.eye(len(operator)), tested)
             means = solved.real.mean(axis=0), (samples[:, None, None] * solved).real.mean(axis=0)
             solution, storage = np.split(np.hstack(means).T @ krylov @ self._basis.rows, 2)
@@ -146,3 +163,8 @@ class KrylovSubspace(Subspace):
             sizes = 1 / np.linalg.norm(mixing, axis=1)
             mixing = mixing[sizes >= _STRONG * sizes[0]]
         return mixing @ residuals
+
+
+def _mixed(residuals: Array) -> Array:
+    """All states' residuals at once, in shares that do not cancel where the states' data do."""
+    return np.sqrt(1 + np.arange(len(residuals))) @ residuals

@@ -111,12 +111,10 @@ class MomentSubspace(Subspace):
             return correction, true_phi * correction + phi * again
         return correction, phi * correction
 
-    def answer(self, residual: Residual) -> float:
-        """T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough. Inexact solves leave such
-        a one, and no further moment lowers it, so the correction joins the bases."""
+    def bound_by_residual(self, residual: Residual) -> float:
         worst = residual.worst
         self.include(correction := self._nearest(abs(worst.z)).solver(worst.vector, ESTIMATE_ACCURACY))
-        return min(residual.relative, float(ratio(lengths(self._space.norms(correction)), worst.activity_norm)))
+        return min(residual.of_density, float(ratio(lengths(self._space.norms(correction)), worst.activity_norm)))
 
     def include(self, correction: Array) -> None:
         self._coefficients(correction)

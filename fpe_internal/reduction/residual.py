@@ -38,10 +38,12 @@ class Sample:
 class Residual:
     """`relative` is the largest ||r|| / ||b|| over the sampled frequencies, less rounding; it is that of `worst`.
 
+    `of_density` is the same residual over ||z G(z)||, which is far under ||b|| once most of the mass has left.
     `late` belongs to the frequency of the last output, where `rounding` may cause that relative error.
     """
 
     relative: float
+    of_density: float
     worst: Sample
     late: Sample
     rounding: float
@@ -79,7 +81,8 @@ class Residuals:
                 relative, worst = own, sample
         assert worst is not None
         change = lengths((phi[0] * self._leaked(model, activity, on_mesh[0])).ravel())
-        return Residual(relative, worst, sample, float(ratio(change, sample.density_norm)))
+        of_density = float(ratio(max(relative, 0) * self._load_norm, worst.density_norm))
+        return Residual(relative, of_density, worst, sample, float(ratio(change, sample.density_norm)))
 
     def _leaked(self, model: ReducedModel, activity: Array, on_mesh: Array) -> Array:
         """Rounding lets each node leak at EPSILON times its diagonal entry, and U changes by T^-1 of that."""

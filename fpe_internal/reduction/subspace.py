@@ -47,9 +47,13 @@ class Subspace(ABC):
     def attend_to(self, times: Array) -> None:
         """From now on, grow mostly where the outputs at `times` need it."""
 
-    def answer(self, residual: Residual) -> float:
-        """A bound on the relative error behind a residual that has ceased to fall. It may extend the bases."""
-        return residual.relative
+    @abstractmethod
+    def bound_by_residual(self, residual: Residual) -> float:
+        """A bound on the relative error behind a residual that has ceased to fall.
+
+        It is T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough. Inexact solves leave such
+        a one, and no further cycle lowers it, so this correction joins the bases.
+        """
 
     @abstractmethod
     def include(self, correction: Array) -> None:

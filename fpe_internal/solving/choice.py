@@ -1,4 +1,7 @@
-"""Which method runs, and why. models.py then chooses between the direct road and a reduction."""
+"""Which method runs, and why: the inversion of the Laplace transform ("laplace"), or time steps ("cq").
+
+A route is a method with all that it needs to give the outputs. models.py decides whether the transform's is reduced.
+"""
 
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning
@@ -13,7 +16,7 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
     """The route, and the small model behind it if it is the transform's."""
     solver = request.solver
     if request.system.loads.sampled and solver.reduction != "none":
-        reason = "a source or inflow is no short sum of shapes times signals, so it is assembled at every step"
+        reason = "a source or inflow changes its shape too freely in time, so it is assembled at every step"
         if solver.method == "laplace":
             raise InputError(f'solver.method: {reason}, which laplace cannot do; use "auto", or smooth the data')
         return stepping_route(request, reason, whole_mesh=True), None
@@ -23,15 +26,15 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
     if not asked and steps_beat_inversion(request.system) and not request.models.direct_is_cheap:
         reason = "the data have many shapes and the states' operators differ, which makes steps cheaper"
         return stepping_route(request, reason, whole_mesh=False), None
-    route, converged = laplace_route(request, "it was asked for" if asked else "it needs no steps, and none were given")
-    if converged.full and not asked:
+    route, checked = laplace_route(request, "it was asked for" if asked else "it needs no steps, and none were given")
+    if checked.too_large and not asked:
         return stepping_route(
-            request, "the reduced model did not converge at any size that pays", whole_mesh=True
+            request, "the reduced model did not converge within its largest size", whole_mesh=True
         ), None
     if idle := [key for key, given in (("order", solver.order), ("history", solver.history != "auto")) if given]:
         text = f'solver.{idle[0]} has no effect, as the transform takes no steps; give steps, or method = "cq"'
         route.account.cautions.append(Caution(text, InputWarning))
-    return route, converged.model
+    return route, checked.model
 
 
 def _reason_for_steps(solver: Solver) -> str:

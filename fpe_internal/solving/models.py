@@ -1,4 +1,8 @@
-"""The small system that stands for the mesh: the whole one where that is cheap, and else a reduced one."""
+"""The small system that the transform is inverted on.
+
+On the direct road that is the whole system, gathered on every rank and solved by banded elimination at each frequency.
+It is taken where it is cheaper than a reduction, or where a reduction has failed.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,19 +32,23 @@ type Probe = Callable[[Model], Sequence[Watched]]
 # In the units of Gathered.work, of which a run does 1e6 in about a second.
 # Up to _CHEAP the direct road beats any reduction. Up to _AFFORDABLE it is taken where a reduction has failed.
 _CHEAP, _AFFORDABLE = 3e4, 3e7
-# The samples of a line must fit in memory.
+# The transform's samples, of this many unknowns each, must fit in memory.
 _MOST_GATHERED = 20_000
+# Refinement cannot go under some tens of roundings. Any smooth extension will do, so it needs few digits.
+_BEST_REFINEMENT, _EXTENSION_ACCURACY = 1e-14, 1e-8
+# Measured for a dense model of size m: its checks cost m^2 (m / 10 + 3 for each load).
+_DENSE_FACTORS, _DENSE_SOLVES = 0.1, 3.0
 # So many loads, or so many outputs, double the cost of the direct road.
 _LOADS_PER_DOUBLING, _OUTPUTS_PER_DOUBLING = 4, 200
 
 
 @dataclass(frozen=True)
-class Converged:
-    """A model with the errors of all that was watched. A `full` one stopped at the largest size that pays."""
+class CheckedModel:
+    """A model of either road, with the errors of all that was watched. `too_large`: its size stopped it short."""
 
     model: Model
     errors: Sequence[Errors]
-    full: bool = False
+    too_large: bool = False
 
     def failed(self, tolerance: float) -> bool:
         """Whether the reduction is to blame for an error above the tolerance."""
@@ -63,8 +71,8 @@ class SmallModels:
         self._direct = False
         self._subspace: Subspace | None = None
 
-    def converged(self, band: Band, probe: Probe, tolerance: float) -> Converged:
-        """A model that is good within `band`, by the cheaper road or by the one that succeeds."""
+    def checked(self, band: Band, probe: Probe, tolerance: float) -> CheckedModel:
+        """A model that is good at the frequencies of `band`, by the cheaper road or by the one that succeeds."""
         self._direct = self._direct or (self._subspace is None and self._costs_at_most(self._reduction_work(band)))
         if not self._direct:
             reduced = self.reduced(band, probe, tolerance)
@@ -74,15 +82,15 @@ class SmallModels:
         with self._progress.phase("evolution"):
             model = self.direct_model
             rounding = model.system.rounding_error(band.low)
-            return Converged(model, [Errors.of_exact_model(watched, rounding) for watched in probe(model)])
+            return CheckedModel(model, [Errors.of_exact_model(watched, rounding) for watched in probe(model)])
 
-    def reduced(self, band: Band, probe: Probe, tolerance: float) -> Converged:
+    def reduced(self, band: Band, probe: Probe, tolerance: float) -> CheckedModel:
         with self._progress.phase("reduction"), self._progress.bar("basis", unit="vectors") as bar:
             if self._subspace is None or not self._subspace.band.covers(band):
                 self._solvers.close()
                 self._subspace = self._reducer.subspace(self._system, self._solvers, band)
             result = reduce(self._subspace, probe, tolerance, bar.update)
-        return Converged(result.model, result.errors, result.full)
+        return CheckedModel(result.model, result.errors, result.too_large)
 
     @property
     def direct_is_cheap(self) -> bool:
@@ -90,8 +98,8 @@ class SmallModels:
 
     @cached_property
     def direct_model(self) -> GatheredModel:
-        # A hundredth of the line's accuracy, so that refining some frequencies and not others leaves no kink.
-        return self._gathered.model(max(line_accuracy(self._tolerance) / 100, 1e-14))
+        # Far under the inversion's accuracy, so that refining some frequencies and not others leaves no kink.
+        return self._gathered.model(max(line_accuracy(self._tolerance) / 100, _BEST_REFINEMENT))
 
     def view(self, model: Model, with_fluxes: bool = True) -> View:
         fluxes = self._reduced_fluxes if isinstance(model, ReducedModel) else self._nodal_fluxes
@@ -104,7 +112,7 @@ class SmallModels:
     @cached_property
     def _reduced_fluxes(self) -> WallFluxes:
         space = self._system.space
-        # Any smooth extension is right, and its fluxes are watched. So one serves a whole sweep or fit.
+        # Fluxes are tested with smooth extensions of each wall's indicator. Any will do, so one serves a whole fit.
         return WallFluxes(
             self._system,
             lambda walls, values: space.cache.get(("extension", walls), lambda: self._extended(walls, values)),
@@ -120,15 +128,15 @@ class SmallModels:
             diffusion = mobile.terms[0][0] if mobile.terms[0][1] else Coefficient(space, 1.0).diffusion()
             transport, shift = Transport(((diffusion, 1.0),), walls), space.diameter**-2
         solver = self._solvers.kept_scalar(transport, shift, EXPECTED_SOLVES)
-        return values - solver(transport(values) + shift * space.mass(values), 1e-8)
+        return values - solver(transport(values) + shift * space.mass(values), _EXTENSION_ACCURACY)
 
     def _reduction_work(self, band: Band) -> float:
-        """In the units of Gathered.work. Two or three checks factor a dense model, and solve for each load."""
+        """In the units of Gathered.work."""
         system = self._system
         if system.shared_transport is not None or system.unknowns > _MOST_GATHERED:
             return _CHEAP
         size = expected_size(system, band, self._tolerance)
-        return min(_AFFORDABLE, _CHEAP + size**2 * (size / 10 + 3 * len(system.loads.vectors)))
+        return min(_AFFORDABLE, _CHEAP + size**2 * (_DENSE_FACTORS * size + _DENSE_SOLVES * len(system.loads.vectors)))
 
     def _costs_at_most(self, work: float) -> bool:
         system = self._system

@@ -119,8 +119,8 @@ class _Search:
 
     def _converge(self, band: Band, watch: Callable[[SurvivalCurve], Watched]) -> Array:
         request = self._request
-        converged = request.models.converged(band, lambda model: [watch(self._curve(model))], request.solver.tolerance)
-        self._model, (errors,) = converged.model, converged.errors
+        checked = request.models.checked(band, lambda model: [watch(self._curve(model))], request.solver.tolerance)
+        self._model, (errors,) = checked.model, checked.errors
         return self._comm.bcast(np.nan_to_num(ratio(errors.total, errors.sizes), nan=np.inf, posinf=np.inf))
 
     def _curve(self, model: Model | None = None) -> SurvivalCurve:

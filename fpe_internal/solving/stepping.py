@@ -106,15 +106,15 @@ def _reduced(request: Request, account: Account) -> _Stepped | None:
     if confirmed := misses_growth or 0 < steps <= _CONFIRMED_STEPS:
         methods.append(_stepping(request, [(times, Scheme(bdf_order, steps, request.end))]))
     for method in methods:
-        converged = request.models.reduced(request.band, Watcher(request, method), tolerance)
-    model, comm = converged.model, request.system.space.comm
+        checked = request.models.reduced(request.band, Watcher(request, method), tolerance)
+    model, comm = checked.model, request.system.space.comm
     assert isinstance(model, ReducedModel)
     # Drift can give a projection a pole in the right half-plane. The transform passes it by, but steps would not.
     may_be_unstable = not confirmed and not request.system.may_grow
     unstable = may_be_unstable and growth_rate(model.system, request.end) * request.end > 1
-    if comm.bcast(converged.full or unstable or converged.failed(request.solver.tolerance)):
+    if comm.bcast(checked.too_large or unstable or checked.failed(request.solver.tolerance)):
         return None
-    account_for_model(account, converged, times, request.solver.tolerance)
+    account_for_model(account, checked, times, request.solver.tolerance)
     return _Stepped(model.system, request.models.view(model), model)
 
 

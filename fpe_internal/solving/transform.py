@@ -12,7 +12,7 @@ from fpe_internal.reduction.estimate import Watched
 from fpe_internal.reduction.model import ReducedModel
 from fpe_internal.semidiscrete.growth import growth_rate, refuse_overflow
 from fpe_internal.semidiscrete.system import Trajectory
-from fpe_internal.solving.models import Converged, Model
+from fpe_internal.solving.models import CheckedModel, Model
 from fpe_internal.solving.route import Account, Request, Route
 
 # Of more outputs than this, only so many are used to judge a model.
@@ -62,12 +62,12 @@ def model_growth(request: Request, model: Model, horizon: float) -> float:
     return rate
 
 
-def laplace_route(request: Request, reason: str) -> tuple[Route, Converged]:
+def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
     times = watched_times(request.times)
     watcher = Watcher(request, inverter(request, times))
-    converged = request.models.converged(request.band, watcher, model_tolerance(request))
-    model, account = converged.model, Account()
-    account_for_model(account, converged, times, request.solver.tolerance)
+    checked = request.models.checked(request.band, watcher, model_tolerance(request))
+    model, account = checked.model, Account()
+    account_for_model(account, checked, times, request.solver.tolerance)
 
     def outputs(done: int) -> Iterator[Trajectory]:
         if len(times) == len(request.times) and (known := watcher.trajectory_of(model)):
@@ -77,7 +77,7 @@ def laplace_route(request: Request, reason: str) -> tuple[Route, Converged]:
         for start in range(done, len(request.times), batch):
             yield inverter(request, request.times[start : start + batch])(model)
 
-    return Route("laplace", reason, request.models.view(model), outputs, account), converged
+    return Route("laplace", reason, request.models.view(model), outputs, account), checked
 
 
 def model_tolerance(request: Request) -> float:
@@ -85,18 +85,18 @@ def model_tolerance(request: Request) -> float:
     return max(request.solver.tolerance - request.system.loads.error, request.solver.tolerance / 2)
 
 
-def account_for_model(account: Account, converged: Converged, times: Array, tolerance: float) -> None:
-    density, *others = converged.errors
+def account_for_model(account: Account, checked: CheckedModel, times: Array, tolerance: float) -> None:
+    density, *others = checked.errors
     cause = "rounding errors allow no better; ask for less"
-    if converged.full:
+    if checked.too_large:
         cause = 'the reduced model reached its largest size; try method = "cq" with reduction = "none"'
     elif (density.reducible > density.floor).any():
         cause = "the reduced model ceased to converge; ask for less"
     account.add_errors(times, density.total, density.sizes, tolerance, cause)
     for errors in others if not account.cautions else ():
         account.warn_of(times, errors.reducible, errors.sizes, tolerance, cause, f"by the {errors.name} ")
-    account.statistics["basis_size"] = converged.model.size
-    if isinstance(converged.model, ReducedModel):
+    account.statistics["basis_size"] = checked.model.size
+    if isinstance(checked.model, ReducedModel):
         account.statistics["reduction"] = "krylov"
     else:
         account.statistics |= {"reduction": "none", "linear_solver": "direct"}

@@ -23,7 +23,7 @@ from fpe_internal.model.times import Time, positive_times
 from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
-from fpe_internal.reduction.growth import mesh_growth_rate
+from fpe_internal.reduction.growth_rate import mesh_growth_rate
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room

@@ -44,15 +44,16 @@ def test_a_reduction_finds_slow_modes(name, solver):
     assert not missed(solution)
 
 
-def test_a_slow_mode_that_every_small_model_lacks(monkeypatch):
+@pytest.mark.parametrize("tolerance", [3e-2, 1e-2, 1e-3])
+def test_a_slow_mode_that_every_small_model_lacks(monkeypatch, tolerance):
     """As behind a narrow neck, where no coefficient gives the slow mode away."""
     monkeypatch.setattr(shifts, "_contrast", lambda system, transport: 1.0)
     changes = {"mesh.cells": 400, "states.a.initial": "1 - 0.999 * (x > 0.85)"}
-    reduced = solved("slow_layer", changes, reduction="krylov", tolerance=1e-2)
+    reduced = solved("slow_layer", changes, reduction="krylov", tolerance=tolerance)
     direct = solved("slow_layer", changes)
     assert direct.statistics["reduction"] == "none"
     assert direct.observables["mass"] > 5e-5
-    assert reduced.observables["mass"] == pytest.approx(direct.observables["mass"], rel=1e-2)
+    assert reduced.observables["mass"] == pytest.approx(direct.observables["mass"], rel=tolerance)
 
 
 def test_a_flux_is_converged_although_its_state_is_nothing_in_the_norm():
@@ -164,3 +165,11 @@ def test_hard_problems_against_the_oracle(seed):
 def test_hard_problems_reduced_on_finer_meshes(seed):
     record = judge_refined(seed)
     assert not record.failures, record
+
+
+def test_inexact_solves_leave_no_residual_that_holds_the_basis_back():
+    """A point release keeps the high frequencies' residual large, beside which multigrid's error at low ones hides."""
+    case = Path(__file__).parents[1] / "release" / "cases" / "polyhedron.toml"
+    solution = fpe.read_case(case, {"solver.petsc": {"pc_type": "gamg"}}).solve()
+    assert solution.statistics["basis_size"] < 100
+    assert not missed(solution)

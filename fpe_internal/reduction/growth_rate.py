@@ -1,4 +1,4 @@
-"""The growth rate of a system on the mesh, from small models of it."""
+"""The exponential growth rate of a system on the mesh, from small models of it."""
 
 import dataclasses
 import math
