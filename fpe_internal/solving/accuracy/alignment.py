@@ -17,7 +17,7 @@ from fpe_internal.model.domain import Ball, Domain
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import shared_errors
-from fpe_internal.solving.accuracy.edges import cell_fields, exterior_facets, value_ranges, wall_fields
+from fpe_internal.solving.accuracy.edges import cell_fields, costly_fields, exterior_facets, value_ranges, wall_fields
 
 # A new vertex goes onto a jump that is at least this share of the segment from both ends. Others wait for a halving.
 _LEAST_SHARE = 0.15
@@ -33,7 +33,7 @@ def with_vertices_on_edges(problem: Problem, domain: Domain) -> Domain:
     That vertex lies within one old cell, so the shape of the domain and of its groups stays as it was.
     """
     dimension = domain.mesh.topology.dim
-    fields = {1: cell_fields(problem), 2: wall_fields(problem)}.get(dimension, [])
+    fields = {1: cell_fields(problem), 2: [*wall_fields(problem), *costly_fields(problem)]}.get(dimension, [])
     if not fields or geometry_degree((straight := curved(domain, 1)).mesh) > 1:
         return domain
     ball = present_ball(straight)

@@ -17,6 +17,7 @@ from fpe_internal.parallel import anywhere, shared_errors
 from fpe_internal.solving.accuracy.alignment import with_vertices_on_edges
 from fpe_internal.solving.accuracy.edges import cell_fields, edges_of, exterior_facets, value_ranges, wall_fields
 from fpe_internal.solving.accuracy.wall_points import with_points_inside
+from fpe_internal.solving.accuracy.warping import warped
 from fpe_internal.solving.budget import unknowns_per_state
 
 # By dimension: how often the cells on an edge of the data are halved, unless that adds too many.
@@ -60,13 +61,15 @@ def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> P
     if degree == problem.degree or (generously and nodes_if_halved <= _FEW_NODES[dimension]):
         domain = refined(domain)
     if wall_fields(problem) or cell_fields(problem):
-        domain = with_vertices_on_edges(problem, domain)
+        domain = warped(problem, with_vertices_on_edges(problem, domain))
         most_cells = _EDGE_GROWTH * cell_count(domain) + _EDGE_CELLS
         for _ in range(_EDGE_LEVELS[dimension]):
             with closing(Space(domain, 1)) as space:
                 cells = edges_of(space, problem).cells
-            coarser, domain = domain, refined(domain, cells)
-            if domain is coarser or 2 * cell_count(domain) - cell_count(coarser) > most_cells:
+            if (finer := refined(domain, cells)) is domain:
+                break
+            coarser, domain = domain, warped(problem, finer)
+            if 2 * cell_count(domain) - cell_count(coarser) > most_cells:
                 break
     return on_domain(problem, domain, degree)
 
@@ -88,4 +91,4 @@ def starting_domain(problem: Problem) -> Domain:
                 if whole >= _WINDOW_FACETS or not anywhere(space.comm, (high > low).any()):
                     break
             domain = refined(domain, facets[high > low, 0])
-    return domain
+    return warped(problem, domain)

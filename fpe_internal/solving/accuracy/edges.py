@@ -31,14 +31,15 @@ _MOST_PIECES = 100_000
 _SAME_VALUE = 0.02
 # A diffusivity that falls to 0 counts as falling to this share.
 _LEAST_SHARE = 1e-3
+# A jump is taken to bend with about this curvature, times the diameter of the domain.
+_CURVATURE = 5.0
 
 
 @dataclass(frozen=True)
 class Edges:
     """For each cell: whether a wall's law changes inside one of its facets, and by how much a coefficient jumps in it.
 
-    The jump of a diffusivity is relative; those of a drift and a rate are absolute. A formula for either of the latter
-    is integrated exactly, so it counts only as a rate that leaves a jump in an immobile state.
+    The jump of a diffusivity is relative; those of a drift and a rate are absolute.
     """
 
     wall: Array
@@ -63,6 +64,11 @@ def cell_fields(problem: Problem) -> list[Pointwise]:
     return _varying(itertools.chain(*_in_cells(problem)))
 
 
+def costly_fields(problem: Problem) -> list[Pointwise]:
+    """The coefficients whose jumps cost O(h) inside a cell."""
+    return list(dict.fromkeys(itertools.chain(*_costly(problem))))
+
+
 def edges_of(space: Space, problem: Problem) -> Edges:
     """Collective."""
     wall = np.zeros(space.cell_count)
@@ -73,15 +79,33 @@ def edges_of(space: Space, problem: Problem) -> Edges:
             wall[facets[high > low, 0]] = 1
     cells = Pieces.of_cells(space, np.arange(space.cell_count))
     diffusivity, drift, rate = np.zeros((3, space.cell_count))
-    for jumps, data in zip((diffusivity, drift, rate), _in_cells(problem), strict=True):
-        harmless = jumps is drift or (jumps is rate and all(state.mobile for state in problem.states))
-        for field in (own for own in _varying(data) if not (harmless and isinstance(own, Formula))):
+    for jumps, fields in zip((diffusivity, drift, rate), _costly(problem), strict=True):
+        for field in fields:
             low, high = value_ranges(space, field, cells)
             jump = high - low
             if jumps is diffusivity:
                 jump = ratio(jump, np.sqrt(abs(high * np.maximum(low, _LEAST_SHARE * high))))
-            np.maximum(jumps, jump, out=jumps)
+            np.maximum(jumps, jump * _share_cut_off(space, field, jump > 0), out=jumps)
     return Edges(wall, diffusivity, drift, rate)
+
+
+def _share_cut_off(space: Space, field: Pointwise, cut: Array) -> Array:
+    """Beside a cell that the jump runs straight through. Where a triangle's side is a chord of it, that is a sliver."""
+    shares, diameter = np.ones(space.cell_count), space.diameter
+    with shared_errors(space.comm):
+        if space.mesh.basix_cell() == basix.CellType.triangle and cut.any():
+            corners = space.mesh.geometry.x[space.cell_nodes[cut, :3]]
+            on_jump = on_a_jump(field, corners.reshape(-1, 3).T, diameter).reshape(-1, 3)
+            sizes = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+            shares[cut] = np.where(on_jump.sum(axis=1) >= 2, np.minimum(_CURVATURE * sizes / diameter, 1), 1)
+    return shares
+
+
+def on_a_jump(field: Pointwise, x: Array, diameter: float) -> Array:
+    """For each of the points x[:, k] of a plane."""
+    around = _INSET / 2 * diameter * np.array([[1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]])
+    values = np.nan_to_num([field(x + offset[:, None]) for offset in around])
+    return np.ptp(values, axis=0) > _SAME_VALUE * abs(values).max(axis=0)
 
 
 def exterior_facets(space: Space) -> Array:
@@ -128,6 +152,14 @@ def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array,
 def _varying(data: Iterable[Data]) -> list[Pointwise]:
     fields = dict.fromkeys(map(as_field, data))
     return [field for field in fields if not isinstance(field, Symbolic) and field.variables - {"t"}]
+
+
+def _costly(problem: Problem) -> tuple[list[Pointwise], list[Pointwise], list[Pointwise]]:
+    """A formula for a drift or a rate is integrated exactly. Only an immobile state takes on a rate's jump."""
+    diffusivities, drifts, rates = map(_varying, _in_cells(problem))
+    if all(state.mobile for state in problem.states):
+        rates = [rate for rate in rates if not isinstance(rate, Formula)]
+    return diffusivities, [drift for drift in drifts if not isinstance(drift, Formula)], rates
 
 
 def _in_cells(problem: Problem) -> tuple[list[Data], list[Data], list[Data]]:

@@ -21,6 +21,7 @@ from fpe_internal.parallel import allreduce, anywhere
 from fpe_internal.solving.accuracy.discretisations import cell_count, on_domain
 from fpe_internal.solving.accuracy.goals import Miss
 from fpe_internal.solving.accuracy.indicator import Indicator, Target
+from fpe_internal.solving.accuracy.warping import warped
 from fpe_internal.solving.workspace import Workspace
 
 # The rounds aim at this share of the accuracy, so that the next check is likely to pass. By dimension: in 3D the
@@ -79,7 +80,7 @@ class Refiner:
                 finer = _refined_by(domain, blame, worst / aim)
             if finer is domain or not self.allowed(finer):
                 break
-            self.report(domain := finer)
+            self.report(domain := warped(self.problem, finer))
             if cell_count(domain) >= most_cells or not any(scales.values()):
                 break
         return domain
