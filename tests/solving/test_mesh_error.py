@@ -133,6 +133,16 @@ def test_a_jump_in_an_immobile_state_needs_no_large_basis():
     assert solution.statistics["basis_size"] < 40
 
 
+def test_vertices_move_onto_a_jump_of_the_diffusivity():
+    """A steady current crosses two layers in series."""
+    state, domain = fpe.State("a", 1, "where(x < 0.437, 1, 10)"), grid(8, 8)
+    nodes, walls = domain.mesh.geometry.x.copy(), {"default": "reflecting", "xmin": {"fixed": 1}, "xmax": "absorbing"}
+    solution = fpe.solve(fpe.Problem(domain, [state], boundary=walls), [10], fpe.Solver(accuracy=1e-6))
+    assert solution.observables["flux.xmax"] == pytest.approx(1 / (0.437 + 0.0563), rel=1e-6)
+    assert solution.statistics["adapted"]["cells"] < 2000
+    assert np.array_equal(domain.mesh.geometry.x, nodes)
+
+
 def test_the_flux_at_a_corner_between_two_densities_is_named():
     problem = CATALOGUE["square_hot_side"]
     with pytest.warns(fpe.AccuracyWarning, match="flux.default, flux.xmin cannot converge"):
@@ -242,7 +252,7 @@ from benchmarks.accuracy import errors_of
 from benchmarks.exact import CATALOGUE
 from mpi4py import MPI
 found = {}
-for name, size in [("strip_window_current", None), ("interval_thin_barrier", None), ("disc_uptake", "coarse")]:
+for name, size in [("strip_window_current", None), ("interval_thin_barrier", None), ("disc_slow_core", "coarse")]:
     problem = CATALOGUE[name]
     keys = {"mesh_error": True} if size else {"accuracy": 1e-2}
     solution = problem.case(size, **keys).solve()
