@@ -30,6 +30,7 @@ from fpe_internal.model.state import State
 from fpe_internal.model.switching import Switching
 from fpe_internal.model.times import Time
 from fpe_internal.parallel import anywhere, on_root
+from fpe_internal.solving.accuracy.discretisations import with_windows_seen
 from fpe_internal.solving.budget import require_room_for
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.sweep import solve
@@ -204,7 +205,9 @@ class Case:
             regions = {name: self._region(name, domain) for name in self.observe.regions}
             observe = dataclasses.replace(self.observe, regions=regions)
             degree = self.mesh.degree if self.mesh.degree_given else DEFAULT_DEGREE
-            return Problem(domain, self.states, self.switching, self.boundary, observe, degree)
+            problem = Problem(domain, self.states, self.switching, self.boundary, observe, degree)
+            # A mesh that we chose must not be too coarse to pose the problem on.
+            return problem if self.mesh.sized else dataclasses.replace(problem, mesh=with_windows_seen(problem, domain))
 
     def solve(self, *, progress: bool = False) -> Solution:
         """Solve the case at its output times, by its method. Nothing is written.

@@ -84,6 +84,7 @@ class Workspace:
         needed = estimated_bytes(*size, solver, space.comm.size)
         needed += history_bytes(space.comm, solver, time.horizon, with_memory)
         system, observables = _assembled(space, problem, time, solver)
+        mesh_is_checked |= solver.accuracy is not None
         of_mesh = [] if mesh_is_checked else mesh_cautions(system, problem.states, positive_times(time)[0])
         return Prepared(system, observables, [*system.cautions, *observables.cautions, *of_mesh], needed)
 

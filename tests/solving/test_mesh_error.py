@@ -88,6 +88,12 @@ def test_a_limit_leaves_the_best_answer_with_an_honest_error():
     assert solution.statistics["unknowns"] <= 4000
 
 
+def test_a_first_mesh_that_is_large_already_gets_a_lower_degree():
+    problem = CATALOGUE["interval_release"]
+    solution = problem.case(400, accuracy=1e-3, max_unknowns=1000).solve()
+    assert solution.problem.degree == 2 and errors_of(solution, problem.answer())[:, 0].max() <= 1e-3
+
+
 def test_goals_decide_where_the_work_goes():
     states = [fpe.State("a", 1, initial=1)]
     problem, times = fpe.Problem(grid(4), states, observe=fpe.Observe(probes={"p": [0.5]})), [1e-6, 0.1]

@@ -101,7 +101,7 @@ class Adaptation:
     """For one problem, whose mesh is the start. `workspace` is left with the factors and bases of the final one.
 
     With a degree of the user's, that degree is the answer, and the next one checks it. Otherwise the higher of two
-    degrees is the answer, since it has to be computed anyway.
+    degrees is the answer, since it has to be computed anyway. They are lower if the first mesh is large already.
     """
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, workspace: Workspace, progress: Progress) -> None:
@@ -121,6 +121,8 @@ class Adaptation:
 
     def run(self) -> Adapted:
         domain = starting_domain(self._problem)
+        while not self._allowed(domain) and self._is_better and self._problem.degree > 1:
+            self._problem, self._obstacle = replace(self._problem, degree=self._problem.degree - 1), ""
         least_error, stalls, checks = math.inf, 0, 0
         with self._refiner() as refiner:
             while True:

@@ -21,6 +21,13 @@ def solved_for_comparison(
     untimed.seconds = defaultdict(float)
     solver = replace(solver, tolerance=tolerance)
     keeps_fields = solver.method != "cq" and not solver.steps and solver.reduction != "none"  # as a basis holds them
-    return workspace.solve(
+    solution = workspace.solve(
         problem, time, solver, untimed, Recorder() if keeps_fields else RowsOnly(), mesh_is_checked=True
     )
+    return agreed(solution)
+
+
+def agreed(solution: Solution) -> Solution:
+    """With rank 0's numbers on all ranks: decisions rest on them, and other machines may round otherwise."""
+    numbers = {name: getattr(solution, name) for name in ("observables", "first_passage", "error_estimate")}
+    return replace(solution, **solution.problem.domain.mesh.comm.bcast(numbers))

@@ -76,7 +76,11 @@ def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> P
 
 def starting_domain(problem: Problem) -> Domain:
     """The problem's own, with vertices on the edges of the data, and with facets for every `where` wall."""
-    domain = with_vertices_on_edges(problem, curved(problem.domain, 1))
+    return warped(problem, with_windows_seen(problem, with_vertices_on_edges(problem, curved(problem.domain, 1))))
+
+
+def with_windows_seen(problem: Problem, domain: Domain) -> Domain:
+    """`domain`, refined where a `where` wall has too few facets of its own to be assembled."""
     wheres = [as_field(condition.where) for condition in problem.conditions.values() if condition.where is not None]
     for where in (where for where in wheres if isinstance(where, Formula)):
         for _ in range(_WINDOW_LEVELS):
@@ -91,4 +95,4 @@ def starting_domain(problem: Problem) -> Domain:
                 if whole >= _WINDOW_FACETS or not anywhere(space.comm, (high > low).any()):
                     break
             domain = refined(domain, facets[high > low, 0])
-    return warped(problem, domain)
+    return domain

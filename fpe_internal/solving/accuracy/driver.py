@@ -11,7 +11,7 @@ from fpe_internal.model.times import Time, positive_times
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation
-from fpe_internal.solving.accuracy.checking import solved_for_comparison
+from fpe_internal.solving.accuracy.checking import agreed, solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors
 from fpe_internal.solving.accuracy.discretisations import improved, node_count
 from fpe_internal.solving.accuracy.goals import Goals
@@ -50,7 +50,7 @@ def solved(
             goals = Goals.of(problem, workspace.assembled(problem, time, solver), positive_times(time), solver.goals)
         solution = workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("mesh error"):
-            solution = _estimated(solution, goals, time, solver, progress)
+            solution = _estimated(agreed(solution), goals, time, solver, progress)
     return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
 
 

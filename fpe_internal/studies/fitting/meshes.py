@@ -12,6 +12,7 @@ from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation, most_unknowns
+from fpe_internal.solving.accuracy.discretisations import on_domain
 from fpe_internal.solving.accuracy.driver import solved
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
@@ -50,7 +51,7 @@ class AdaptedMesh(GivenMesh):
     def problem(self, case: Case) -> Problem:
         if self._final is None:
             return case.problem()
-        return dataclasses.replace(case.problem(), mesh=self._final.domain, degree=self._final.degree)
+        return on_domain(case.problem(), self._final.domain, self._final.degree)
 
     def checked(self, case: Case) -> tuple[Solution, bool]:
         problem = case.problem()

@@ -13,6 +13,7 @@ from fpe_internal.model.formulas.operations import names_in
 from fpe_internal.model.problem import Problem
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.discretisations import starting_domain
+from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -70,22 +71,22 @@ class Objective:
     def choose_mesh(self, point: Array) -> None:
         """One that gives the matched columns to the case's accuracy at `point`, if it has an accuracy."""
         solver = solver_of(self.case)
-        if solver.accuracy is None and not solver.mesh_error:
+        # A fit asks for no escape times.
+        goals = [goal for goal in solver.goals or () if not goal.startswith(FIRST_PASSAGE)]
+        if solver.accuracy is None:
+            self._mesh.solver = dataclasses.replace(solver, goals=goals or None)
             return
         case, problem = self._posed(point)
-        if solver.goals is None:
-            problem = dataclasses.replace(problem, mesh=starting_domain(problem)) if solver.accuracy else problem
+        if not goals:
+            problem = dataclasses.replace(problem, mesh=starting_domain(problem))
             columns = self._workspace.assembled(problem, self.data.time, solver).columns
             matched = {name for formula in self.data.formulas(columns, case.parameters) for name in formula.variables}
-            solver = dataclasses.replace(solver, goals=sorted(matched - {"t"}) or None)
-        kind = GivenMesh
-        if solver.accuracy is not None:
-            # Any other values will do, to see whether the mesh depends on them.
-            reshaped = self._case_at(np.where(point < 0.5, point + 0.01, point - 0.01)).mesh != case.mesh
-            kind = HalvedMesh if reshaped else AdaptedMesh
-        self._mesh = kind(solver, self.data.time, self._progress)
-        if solver.accuracy is not None:
-            self.checked(point)
+            goals = sorted(matched - {"t"})
+        # Any other values will do, to see whether the mesh depends on them.
+        reshaped = self._case_at(np.where(point < 0.5, point + 0.01, point - 0.01)).mesh != case.mesh
+        kind = HalvedMesh if reshaped else AdaptedMesh
+        self._mesh = kind(dataclasses.replace(solver, goals=goals or None), self.data.time, self._progress)
+        self.checked(point)
 
     def checked(self, point: Array) -> tuple[Solution, bool]:
         """A solve that owes nothing to the search, with its errors if any are asked for; and whether the mesh had to
