@@ -82,6 +82,8 @@ def fixed_meshes(problems: Sequence[ExactProblem]) -> Iterator[Figure]:
         solved(problem, f"{size} P{degree}", problem.case(size, degree, mesh_error=True))  # type: ignore[arg-type]
         for problem, size, degree in meshes
     ]
+    # An escape that is sooner than the mesh resolves is not reported, and so has no error.
+    runs = [run._replace(errors=run.errors[np.isfinite(run.errors[:, 0])]) for run in runs]
     by_run = {run.label: run.errors[:, 1].max() / true for run in runs if (true := run.errors[:, 0].max()) > TOLERANCE}
     by_column = np.array([reported / true for run in runs for true, reported in run.errors if true > TOLERANCE])
     outside = ", ".join(f"{label}: {ratio:.2g}" for label, ratio in by_run.items() if not 1 <= ratio <= 10)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.walls import walls_of
 from fpe_internal.mesh.curving import curved
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model.domain import Domain
@@ -23,6 +24,7 @@ from fpe_internal.solving.budget import unknowns_per_state
 # By dimension: how often the cells on an edge of the data are halved, unless that adds too many.
 _EDGE_LEVELS = {1: 2, 2: 3, 3: 2}
 _EDGE_GROWTH, _EDGE_CELLS = 1.3, 1500
+_WINDOW_EDGE_LEVELS = 3
 # By dimension: a solve on this many nodes takes little longer than one on fewer.
 _FEW_NODES = {1: 300, 2: 3000, 3: 6000}
 # A window is sought down to this many halvings of the first mesh, until it holds this many whole facets.
@@ -52,6 +54,7 @@ def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> P
     """On `domain`, one degree higher or else on halved cells, and with smaller cells on the edges of the data.
 
     `generously` halves the cells too where that is cheap: on a very coarse mesh, the next degree may be no better.
+    It also halves those at the ends of a window.
     """
     degree = min(problem.degree + 1, HIGHEST_DEGREE)
     if problem.tied_to_mesh:
@@ -71,7 +74,22 @@ def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> P
             coarser, domain = domain, warped(problem, finer)
             if 2 * cell_count(domain) - cell_count(coarser) > most_cells:
                 break
+    if generously and dimension == 2:
+        domain = _finer_at_windows(problem, domain)
     return on_domain(problem, domain, degree)
+
+
+def _finer_at_windows(problem: Problem, domain: Domain) -> Domain:
+    """A misplaced edge may cancel a fixed mesh's error. The better mesh's own must then be smaller than usual."""
+    windows = [key for key, condition in problem.conditions.items() if condition.where is not None]
+    for _ in range(_WINDOW_EDGE_LEVELS if windows else 0):
+        with closing(Space(domain, 1)) as space:
+            walls = walls_of(space, problem.conditions)[0]
+            shared = np.sum([wall.dofs for wall in walls.values()], axis=0) > 1
+            ends = shared & np.any([walls[key].dofs for key in windows], axis=0)
+            cells = np.flatnonzero(space.with_ghosts(ends)[space.cell_dofs].any(axis=1))
+        domain = refined(domain, cells)
+    return domain
 
 
 def starting_domain(problem: Problem) -> Domain:
