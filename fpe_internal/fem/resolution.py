@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import MeshWarning
 from fpe_internal.fem.coefficients import Coefficient
@@ -15,6 +16,9 @@ from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.parallel import allreduce
+
+# Under this share of the initial mass, a part of it decides no result.
+_NOTABLE_SHARE = 0.1
 
 
 def mesh_cautions(system: MeshSystem, states: Sequence[State], first: float) -> list[Caution]:
@@ -32,6 +36,27 @@ def release_times(system: MeshSystem, states: Sequence[State]) -> dict[str, floa
             diffusivity = Coefficient(system.space, state.diffusivity).typical
             times[state.name] = memory.spreading_time(spacing**2 / diffusivity) if diffusivity else math.inf
     return times
+
+
+def earliest_escape(system: MeshSystem, states: Sequence[State]) -> float:
+    """Escape times before this would tell only of a point release that has not yet left its cell."""
+    masses = allreduce(system.space.comm, system.loads.initial.sum(axis=1))
+    notable = {state.name for state, mass in zip(states, masses, strict=True) if mass >= _NOTABLE_SHARE * masses.sum()}
+    times = release_times(system, states)
+    return max((time for name, time in times.items() if name in notable and time < math.inf), default=0.0)
+
+
+def impossible_masses(system: MeshSystem, masses: Array) -> Array:
+    """Where the total `masses` are far outside [0, initial mass], though the equation keeps them inside it.
+
+    A very fast rate that jumps on a coarse mesh can give the discrete system a growing mode that the equation lacks.
+    The time methods take the equation's word that nothing grows, so this is all that shows of it.
+    """
+    loads = system.loads
+    initial, magnitude = allreduce(system.space.comm, [loads.initial.sum(), abs(loads.initial).sum()])
+    if system.may_grow or len(loads.forcings) > 1 or loads.sampled or initial < (1 - _NOTABLE_SHARE) * magnitude:
+        return np.zeros(len(masses), dtype=bool)
+    return (masses < -_NOTABLE_SHARE * initial) | (masses > 2 * initial)
 
 
 def _narrow_releases(system: MeshSystem, states: Sequence[State], first: float) -> Iterator[str]:

@@ -13,7 +13,7 @@ from fpe_internal.cautions import Caution
 from fpe_internal.errors import ComputationError, ToleranceWarning
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.forcing import Sampling
-from fpe_internal.fem.resolution import mesh_cautions, release_times
+from fpe_internal.fem.resolution import earliest_escape, impossible_masses, mesh_cautions
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
@@ -114,15 +114,19 @@ class Workspace:
                 passage = None
                 of_passage: list[Caution] = []
                 if levels := problem.observe.quantiles:
-                    spread = [t for t in release_times(system, problem.states).values() if t < np.inf]
+                    earliest = earliest_escape(system, problem.states)
                     with progress.phase("first passage"), _failures_explained(request):
-                        passage, of_passage = first_passage(request, model, levels, max(spread, default=0.0))
+                        passage, of_passage = first_passage(request, model, levels, earliest)
+        columns = dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True))
+        if (impossible := impossible_masses(system, columns["mass"])).any():
+            cause = "the total mass is impossible there, as the discrete system is unstable; refine the mesh"
+            route.account.add_errors(time.values, 1.0 * impossible, np.ones(len(impossible)), solver.tolerance, cause)
         error, of_solve = _summed_up(route.account, request)
         statistics = {"unknowns": system.unknowns, **solvers.statistics(), **route.account.statistics}
         return Solution(
             problem,
             time.values,
-            dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True)),
+            columns,
             route.method,
             route.reason,
             error,

@@ -1,5 +1,6 @@
 """Slow modes, rounding and fluxes: an answer is right, or it comes with a warning."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from support import distance, grid
 
 import fpe_internal as fpe
 from benchmarks.hard import judge
+from benchmarks.hard.generator import problem_for
 from benchmarks.hard.refined import judge_refined
 from fpe_internal.observables.fluxes import WallFluxes
 from fpe_internal.reduction import shifts
@@ -159,6 +161,22 @@ def test_hard_problems_against_the_oracle(seed):
     record = judge(seed)
     assert not record.failures, record
     assert not record.warned, record.warnings
+
+
+def test_a_minor_release_does_not_hide_the_escape_times():
+    record = judge(398)
+    assert record.median_error < record.tolerance
+
+
+def test_an_unstable_discrete_system_is_warned_of():
+    """A rate of 8e5 in one of four columns of cells. The oracle's mass grows from 17 to 47,000, and ours is -3."""
+    problem, times, tolerance = problem_for(655).posed()
+    with pytest.warns(fpe.AccuracyWarning) as caught:
+        solution = fpe.solve(
+            dataclasses.replace(problem, observe=fpe.Observe()), times, fpe.Solver(tolerance=tolerance)
+        )
+    assert any("unstable" in str(warning.message) for warning in caught)
+    assert solution.error_estimate >= 1
 
 
 @pytest.mark.parametrize("seed", range(40, 52))

@@ -10,6 +10,7 @@ import support
 from release.common import CASES, FINISHED, STORED, command
 from support import columns
 
+from fpe_internal.io import checkpoints
 from fpe_internal.paper import tables
 
 UNFINISHED = sorted(path.parent.name for path in STORED.glob("*/unbroken.csv"))
@@ -68,6 +69,8 @@ def assert_resumed(folder):
 
 def test_every_kind_of_checkpoint_is_kept():
     manifests = [read_json(STORED / name / "checkpoint/manifest.json") for name in UNFINISHED]
+    assert {manifest["format"] for manifest in manifests} == set(range(1, checkpoints.FORMAT + 1))
+    manifests = [manifest for manifest in manifests if manifest["format"] == 1]
     kinds = {(min(len(m["facts"]["bases"]), 2), bool(m["facts"]["compression"]), len(m["boxes"])) for m in manifests}
     # The number of bases, whether the history is compressed, and the number of ranks.
     assert kinds >= {
