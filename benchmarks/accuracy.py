@@ -128,7 +128,7 @@ def against_uniform_refinement(quick: bool) -> Iterator[Figure]:
     wanted = (1e-1, 3e-2) if quick else (1e-2, 1e-3, 1e-4, 1e-5)
     curves = {"accuracy": np.array([measured({}, accuracy=accuracy) for accuracy in (wanted[0], *wanted)][1:])}
     for degree in (1, 2):
-        sizes = [cells // degree for cells in ((16, 16, 32) if quick else (32, 32, 64, 128, 256, 512))]
+        sizes = [cells // degree for cells in ((16, 16, 32) if quick else (32, 32, 64, 128, 256))]
         points = [measured({"mesh.cells": cells, "mesh.degree": degree}) for cells in sizes]
         curves[f"uniform, degree {degree}"] = np.array(points[1:])
     _plot(curves)
