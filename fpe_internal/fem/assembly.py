@@ -15,12 +15,11 @@ from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Exchange, MeshSystem, Outlet, Transport
 from fpe_internal.fem.walls import Wall, walls_of
-from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.boundary import Boundary, laws_of
 from fpe_internal.model.fields import is_zero
-from fpe_internal.model.memory import PowerLaw
 from fpe_internal.model.problem import Problem
-from fpe_internal.model.state import State
-from fpe_internal.model.wall_laws import WALL_KINDS, WallLaw
+from fpe_internal.model.state import State, memory_of
+from fpe_internal.model.wall_laws import WallLaw
 from fpe_internal.parallel import allreduce, anywhere
 
 type Terms = list[tuple[Operator, float]]
@@ -48,7 +47,7 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
     ]
     exchange, negative_rates = _exchange(space, problem)
     warned += _coefficient_cautions(space, problem)
-    memories = [PowerLaw(state.alpha) for state in problem.states]
+    memories = [memory_of(state) for state in problem.states]
     generators = {space.mass: exchange.uniform, **exchange.local}
     loads, of_loads = assemble_loads(space, problem.states, memories, transports, generators, walls, laws, sampling)
     may_grow = negative_rates or bool(entering)
@@ -76,9 +75,8 @@ def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> lis
     laws: list[dict[str, WallLaw]] = [{} for _ in problem.states]
     for key, wall in walls.items():
         if wall.parts or anywhere(space.comm, len(wall.facets)):
-            condition = problem.conditions.get(key, Boundary("absorbing"))
-            for state, value in condition.by_state(problem.states).items():
-                laws[state][key] = WALL_KINDS[condition.kind].law(value)
+            for state, law in laws_of(problem.conditions.get(key, Boundary("absorbing")), problem.states).items():
+                laws[state][key] = law
     return laws
 
 

@@ -89,6 +89,8 @@ def assemble_loads(
     for key, wall in walls.items():
         for index, law in ((index, own[key]) for index, own in enumerate(laws) if key in own):
             builder.add_supply(f"boundary.{key}.inflow", index, law.influx, wall)
+            if not (is_zero(law.outside) or is_zero(law.conductance)):
+                builder.add_outside(f"boundary.{key}.outside", index, law, wall, memories[index])
             if law.density is not None:
                 name = f"boundary.{key}.fixed"
                 builder.add_density(name, index, law.density, wall, memories[index], transports[index], generators)
@@ -130,7 +132,7 @@ def _sum(parts: Sequence[Load]) -> Load:
     return Load(np.sum([part.vector for part in parts], axis=0), position)
 
 
-def _on_dirichlet_wall(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
+def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
     def points() -> Array:
         return space.coordinates[: space.size][wall.dofs].T
 
@@ -237,12 +239,11 @@ class _Builder:
         transport: Transport,
         generators: Mapping[Operator, Array],
     ) -> None:
-        """G = unknowns + lift, so that B d(lift)/dt and L U(lift) move to the right side."""
-        terms = self._terms(name, data, _on_dirichlet_wall(self._space, wall, transport.dirichlet))
-        if terms is None:
-            raise InputError(f"{name}: its shape changes too freely in time (does a jump move?); smooth it")
-        for vectors, signal in terms:
+        """G = unknowns + lift, so that B (d/dt + decay) lift and L U(lift) move to the right side."""
+        for vectors, signal in self._nodal_terms(name, data, wall, transport.dirichlet):
             self._add(Forcing(self._on_state(state, -self._space.mass(vectors)), signal, differentiated=True))
+            if memory.decay:
+                self._add(Forcing(self._on_state(state, -memory.decay * self._space.mass(vectors)), signal))
             moved = self._on_state(state, -transport.scale * transport(vectors))
             switched = sum(q[:, state, None] * operator(vectors)[:, None] for operator, q in generators.items())
             sizes = [abs(np.asarray(part)).max(initial=0) for part in (moved, switched)]
@@ -250,6 +251,21 @@ class _Builder:
             parts = [moved, switched] if switching > _DROWNING * moving else [moved + switched]
             places = [self._add(Forcing(np.asarray(part), signal, memory=memory)) for part in parts]
             self._lifts.append(Lift(state, vectors, signal, *places))
+
+    def add_outside(self, name: str, state: int, law: WallLaw, wall: Wall, memory: Memory) -> None:
+        """The inflow kappa U of the outside density. By the wall's own matrix, so that G = outside is at rest."""
+        kappa = Coefficient(self._space, law.conductance)
+        for vectors, signal in self._nodal_terms(name, law.outside, wall, (wall,)):
+            entering = self._on_state(state, kappa.factor * kappa.robin(wall)(vectors))
+            self._inflows.append((wall, self._add(Forcing(entering, signal, memory=memory))))
+
+    def _nodal_terms(
+        self, name: str, data: Data, wall: Wall, meeting: tuple[Wall, ...]
+    ) -> list[tuple[Array, Signal | None]]:
+        terms = self._terms(name, data, _on_nodes(self._space, wall, meeting))
+        if terms is None:
+            raise InputError(f"{name}: its shape changes too freely in time (does a jump move?); smooth it")
+        return terms
 
     def _initial(self, state: State, transport: Transport) -> Array:
         space, name = self._space, f"states.{state.name}.initial"

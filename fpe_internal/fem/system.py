@@ -166,6 +166,10 @@ class MeshSystem:
         return self.state_count * self.space.global_size
 
     @property
+    def decays(self) -> Array:
+        return np.array([memory.decay for memory in self.memories])
+
+    @property
     def scales(self) -> Array:
         return np.array([transport.scale for transport in self.transports])
 

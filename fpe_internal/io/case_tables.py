@@ -6,9 +6,10 @@ from typing import Any
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
-from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.boundary import BY_STATE, Boundary
 from fpe_internal.model.formulas.formula import VARIABLES, Formula
 from fpe_internal.model.formulas.parser import is_name
+from fpe_internal.model.given_memory import VARIABLE
 from fpe_internal.model.state import PointMass, State
 
 _SPELLINGS = {"center": "centre"}
@@ -66,12 +67,19 @@ class Reader:
 
     def state(self, name: str, given: Any) -> State:
         readers = dict.fromkeys(("diffusivity", "source", "drift", "exact"), self.data)
-        return self.build(State, given, {**readers, "alpha": self.numbers, "initial": self._initial}, name=name)
+        readers |= dict.fromkeys(("alpha", "tempering", "decay"), self.numbers)
+        return self.build(State, given, {**readers, "memory": self._symbol, "initial": self._initial}, name=name)
 
     def boundary(self, given: Any) -> Boundary:
         if not isinstance(given, Mapping):
             return Boundary.of(given)
-        return Boundary.of({key: value if key.lower() == "kind" else self.data(value) for key, value in given.items()})
+        entries = {}
+        for key, value in given.items():
+            if key.lower() == BY_STATE:
+                entries[key] = {name: self.boundary(own) for name, own in checks.table(value, BY_STATE).items()}
+            else:
+                entries[key] = value if key.lower() == "kind" else self.data(value)
+        return Boundary.of(entries)
 
     def output_times(self, given: Any) -> Any:
         if isinstance(given, str) and (count := self.numbers(given)).is_integer():
@@ -79,6 +87,9 @@ class Reader:
         if not isinstance(given, Mapping):
             return self.numbers(given)
         return {key: value if key.lower() == "spacing" else self.numbers(value) for key, value in given.items()}
+
+    def _symbol(self, given: Any) -> Any:
+        return Formula.parse(given, self._parameters, [VARIABLE]) if isinstance(given, str) else given
 
     def _initial(self, given: Any) -> Any:
         if isinstance(given, Mapping):

@@ -1,19 +1,22 @@
 """What happens at a part of the boundary."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from fpe_internal.errors import InputError, unknown
+from fpe_internal.errors import InputError, located, unknown
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 from fpe_internal.model.state import State
-from fpe_internal.model.wall_laws import WALL_KINDS
+from fpe_internal.model.wall_laws import WALL_KINDS, WallLaw
 
 _WITHOUT_VALUE = tuple(name for name, kind in WALL_KINDS.items() if kind.value is None)
 _WITH_VALUE = tuple(name for name, kind in WALL_KINDS.items() if kind.value is not None)
+BY_STATE = "by_state"
 
 # A Boundary, or one of the forms in which a case file gives it.
-type Condition = Boundary | str | Mapping[str, Data | Mapping[str, Data]]
+type Condition = Boundary | str | Mapping[str, Data | Mapping[str, Data | Condition]]
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,15 @@ class Boundary:
     ----------
     kind
         "absorbing" (G = 0), "reflecting" (J.n = 0), "outflow" (grad U.n = 0), "robin" (J.n = value U),
-        "fixed" (G = value) or "inflow" (-J.n = value).
+        "fixed" (G = value), "inflow" (-J.n = value), or "by_state".
     value
-        For the last three kinds: data by the name of the state, and states that are not named are reflected. Plain
-        data are for all mobile states with "robin", and for the only mobile state otherwise.
+        For "robin", "fixed" and "inflow": data by the name of the state, and states that are not named are
+        reflected. Plain data are for all mobile states with "robin", and for the only mobile state otherwise.
+        For "by_state": a whole condition by the name of the state.
     where
         A condition that picks the boundary facets at whose midpoints it holds, in place of a side or a group.
+    outside
+        With "robin": the density beyond the wall, given like the value of "fixed". Then J.n = value (U - its U).
 
     Raises
     ------
@@ -44,20 +50,28 @@ class Boundary:
     """
 
     kind: str
-    value: Data | Mapping[str, Data] | None = None
+    value: "Data | Mapping[str, Data] | Mapping[str, Condition] | None" = None
     where: Data | None = None
+    outside: Data | Mapping[str, Data] | None = None
 
     def __post_init__(self) -> None:
-        checks.set_fields(self, kind=checks.keyword(self.kind, "boundary condition", _WITHOUT_VALUE + _WITH_VALUE))
-        if self.kind in _WITH_VALUE and not self.data():
+        checks.set_fields(self, kind=checks.keyword(self.kind, "boundary condition", (*WALL_KINDS, BY_STATE)))
+        if self.where is not None and isinstance(fields.checked(self.where, "where", steady=True), fields.Symbolic):
+            raise InputError("where must be a formula or a callable")
+        if self.outside is not None and self.kind != "robin":
+            raise InputError(f"outside goes with robin, and not with {self.kind}")
+        if self.kind == BY_STATE:
+            checks.set_fields(self, value=_conditions_by_state(self.value))
+            return
+        for data in _each(self.outside):
+            fields.checked(data, "outside")
+        if self.kind in _WITH_VALUE and not _each(self.value):
             raise InputError(f"{self.kind} needs a value, as in {{ {self.kind} = {{ STATE = 1.0 }} }}")
         if self.kind in _WITHOUT_VALUE and self.value is not None:
             raise InputError(f'{self.kind} takes no value; write "{self.kind}"')
         is_rate = WALL_KINDS[self.kind].value == "rate"
-        for data in self.data():
+        for data in _each(self.value):
             fields.checked(data, self.kind, steady=is_rate, nonnegative=is_rate)
-        if self.where is not None and isinstance(fields.checked(self.where, "where", steady=True), fields.Symbolic):
-            raise InputError("where must be a formula or a callable")
 
     @classmethod
     def of(cls, given: "Condition") -> "Boundary":
@@ -88,14 +102,14 @@ class Boundary:
             return given
         if not isinstance(given, Mapping):
             return cls(given)
-        keys = ("kind", "value", "where", *_WITH_VALUE)
+        keys = ("kind", "value", "where", "outside", BY_STATE, *_WITH_VALUE)
         entries = {checks.keyword(key, "key", keys): item for key, item in checks.table(given, "a condition").items()}
-        where = entries.pop("where", None)
+        others = {key: entries.pop(key, None) for key in ("where", "outside")}
         if "kind" in entries and entries.keys() <= {"kind", "value"}:
-            return cls(**entries, where=where)
+            return cls(**entries, **others)
         if len(entries) != 1 or "value" in entries:
-            raise InputError(f"give exactly one of {', '.join(_WITH_VALUE)} and kind")
-        return cls(*entries.popitem(), where=where)
+            raise InputError(f"give exactly one of {', '.join(_WITH_VALUE)}, {BY_STATE} and kind")
+        return cls(*entries.popitem(), **others)
 
     def data(self) -> list[Data]:
         """The condition's values, whichever states they are for.
@@ -111,9 +125,9 @@ class Boundary:
         >>> fpe.Boundary("fixed", {"a": 1, "b": "t"}).data()
         [1, 't']
         """
-        if self.value is None:
-            return []
-        return list(self.value.values()) if isinstance(self.value, Mapping) else [self.value]
+        if self.kind == BY_STATE:
+            return [data for own in _each(self.value) for data in own.data()]
+        return [*_each(self.value), *_each(self.outside)]
 
     def by_state(self, states: Sequence[State]) -> dict[int, Data]:
         """Find the states on which the condition acts. Immobile states never meet a wall.
@@ -152,3 +166,37 @@ class Boundary:
             if name not in mobile:
                 raise InputError(f"state '{name}' is immobile, so nothing crosses its boundary; name a mobile state")
         return {mobile[name]: data for name, data in self.value.items()}
+
+
+def laws_of(condition: Boundary, states: Sequence[State]) -> dict[int, WallLaw]:
+    """The law for each state that the condition does not simply reflect."""
+    values: dict[int, Any] = condition.by_state(states)
+    if condition.kind == BY_STATE:
+        laws = {state: laws_of(own, [states[state]]) for state, own in values.items()}
+        return {state: own[0] for state, own in laws.items() if own}
+    outside: dict[int, Data] = {}
+    if condition.outside is not None:
+        with located("outside"):
+            outside = Boundary("fixed", condition.outside).by_state(states)
+            if reflected := outside.keys() - values.keys():
+                raise InputError(f"state '{states[min(reflected)].name}' has no robin constant; give it one")
+    law = WALL_KINDS[condition.kind].law
+    return {state: dataclasses.replace(law(value), outside=outside.get(state, 0.0)) for state, value in values.items()}
+
+
+def _conditions_by_state(given: Any) -> dict[str, Boundary]:
+    conditions = {}
+    for name, own in checks.table(given, BY_STATE).items():
+        with located(f"{BY_STATE}.{name}"):
+            conditions[name] = Boundary.of(own)
+            if conditions[name].kind == BY_STATE or conditions[name].where is not None:
+                raise InputError(f"where and {BY_STATE} belong to the whole wall, and not to one state")
+    if not conditions:
+        raise InputError(f'{BY_STATE} needs a state, as in {{ {BY_STATE} = {{ STATE = "absorbing" }} }}')
+    return conditions
+
+
+def _each(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return list(value.values()) if isinstance(value, Mapping) else [value]

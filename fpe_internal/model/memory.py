@@ -4,6 +4,8 @@ The symbol phi ties the density G to the activity U, on which diffusion, drift a
 
     z G(z) = phi(z) U(z)
 
+A decay at the rate k puts z + k in the place of z on both sides.
+
 To add a law, subclass `Memory` and give `symbol`. All else follows from it, and may be overridden by closed forms.
 """
 
@@ -11,13 +13,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.fft
 from numpy.polynomial import polynomial
 from scipy.optimize import brentq
-from scipy.special import gammaln
+from scipy.special import expm1, gammaln, log1p
 
 from fpe_internal.arrays import Array
 
@@ -34,6 +36,9 @@ _COFACTOR_TERMS = 100
 class Memory(ABC):
     """A Bernstein function phi: positive, rising and concave for z > 0, and analytic off the negative axis."""
 
+    # Far weights are fitted to no finer scale than this share of kernel / lag, as they may fade or vanish.
+    weight_floor: ClassVar[float] = 0.01
+
     @abstractmethod
     def symbol(self, z: Any) -> Any:
         """phi(z), for real or complex z of any shape."""
@@ -43,8 +48,13 @@ class Memory(ABC):
         return z / self.symbol(z)
 
     @property
+    def decay(self) -> float:
+        """The rate at which particles vanish, in real time."""
+        return 0.0
+
+    @property
     def ordinary(self) -> bool:
-        """Whether phi(z) = z, so that U = G and nothing is remembered."""
+        """Whether the kernel is 1, so that U = G and nothing is remembered."""
         return False
 
     @property
@@ -98,6 +108,7 @@ class PowerLaw(Memory):
     """phi(z) = z^alpha, for 0 < alpha <= 1. U is then the Riemann-Liouville derivative of G of order 1 - alpha."""
 
     alpha: float
+    weight_floor: ClassVar[float] = 0.0
 
     def symbol(self, z: Any) -> Any:
         return z if self.ordinary else z**self.alpha
@@ -130,6 +141,54 @@ class PowerLaw(Memory):
         power, k = 1 - self.alpha, np.arange(count - 1)
         binomial = np.cumprod(np.r_[1, (k - power) / (k + 1)])
         return np.convolve(binomial, _series_power(cofactor, power))[:count] / step**power
+
+
+@dataclass(frozen=True)
+class Tempered(Memory):
+    """phi(z) = (z + rate)^alpha - rate^alpha: waits follow a power law up to 1 / rate, and are cut off beyond."""
+
+    alpha: float
+    rate: float
+
+    def symbol(self, z: Any) -> Any:
+        return self.rate**self.alpha * expm1(self.alpha * log1p(z / self.rate))  # no cancellation for small z
+
+
+@dataclass(frozen=True)
+class Decaying(Memory):
+    """Particles that wait as in `lasting`, and vanish at the `rate`.
+
+    The factor exp(-rate t) belongs inside the memory, since only those that have lasted can jump. Subtracting
+    rate x G from the equation is something else, and can give negative densities.
+    """
+
+    lasting: Memory
+    rate: float
+
+    def symbol(self, z: Any) -> Any:
+        return self.lasting.symbol(z + self.rate)
+
+    def kernel(self, z: Any) -> Any:
+        return self.lasting.kernel(z + self.rate)
+
+    @property
+    def decay(self) -> float:
+        return self.rate
+
+    @property
+    def ordinary(self) -> bool:
+        return self.lasting.ordinary
+
+    @property
+    def largest_order(self) -> float:
+        return self.lasting.largest_order
+
+    def frequency(self, value: float) -> float:
+        """Of z + rate, which is the larger, and so the safe one for every scale that is set by it."""
+        return self.lasting.frequency(value)
+
+    def spreading_time(self, squared_distance: float) -> float:
+        return self.lasting.spreading_time(squared_distance)
 
 
 def symbols(memories: Sequence[Memory], z: Any) -> Array:

@@ -10,13 +10,12 @@ import dolfinx
 from fpe_internal.display import Table, Tabular
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
-from fpe_internal.model.boundary import Boundary, Condition
+from fpe_internal.model.boundary import Boundary, Condition, laws_of
 from fpe_internal.model.domain import Domain, as_domain
 from fpe_internal.model.fields import Data
 from fpe_internal.model.observe import Observe
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.switching import Switching, Transition
-from fpe_internal.model.wall_laws import WALL_KINDS
 
 if TYPE_CHECKING:  # it would load gmsh
     from dolfinx.io.gmsh import MeshData
@@ -135,13 +134,14 @@ class Problem(Tabular):
         for key, given in checks.table(self.boundary, "boundary").items():
             with located(f"boundary.{checks.label(key, 'a boundary')}"):
                 conditions[key] = Boundary.of(given)
-                conditions[key].by_state(self.states)
+                laws_of(conditions[key], self.states)
         return conditions
 
     @property
     def supplied(self) -> bool:
         """Whether anything enters after the start."""
-        entering = [data for c in self.conditions.values() if WALL_KINDS[c.kind].value == "supply" for data in c.data()]
+        laws = [law for condition in self.conditions.values() for law in laws_of(condition, self.states).values()]
+        entering = [data for law in laws for data in law.supplies]
         return not all(map(fields.is_zero, [*entering, *(state.source for state in self.states)]))
 
     def _data(self) -> Iterator[tuple[str, Data]]:
@@ -165,7 +165,8 @@ class Problem(Tabular):
     def _table(self) -> Table:
         topology = self.domain.mesh.topology
         cells = topology.index_map(topology.dim).size_global
-        keys = ("alpha", "diffusivity", "drift", "initial", "source")
+        given = [key for key in ("tempering", "memory", "decay") if any(getattr(state, key) for state in self.states)]
+        keys = ("alpha", *given, "diffusivity", "drift", "initial", "source")
         walls = {"default": "absorbing"} | {key: condition.kind for key, condition in self.conditions.items()}
         return Table(
             f"Problem on {cells:,} {topology.cell_name()} cells, degree {self.degree}",

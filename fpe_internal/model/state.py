@@ -1,17 +1,21 @@
 """One internal state of the particles."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from fpe_internal.errors import InputError
+from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.given_memory import VARIABLE, GivenMemory
+from fpe_internal.model.memory import Decaying, Memory, PowerLaw, Tempered
 
 SMALLEST_ORDER = 1e-3
 # A drift is tried on this many points. It is more than 3, so that rows for axes cannot be taken for values at points.
@@ -78,11 +82,17 @@ class State:
         A known solution, with which `converge` compares.
     projection
         How `initial` is put on the mesh: "l2", or "ritz" for smooth data.
+    tempering
+        A rate l >= 0 that cuts the waiting times off after 1 / l: the symbol is (s + l)^alpha - l^alpha.
+    memory
+        Any symbol, as a formula in s such as "s + 0.3 * s^0.5", in place of `alpha`, whose symbol is s^alpha.
+    decay
+        The share of the particles that vanishes per unit of real time, as by bleaching.
 
     Raises
     ------
     InputError
-        If a value is out of range, a formula cannot be read, or steady data depend on t.
+        If a value is out of range, a formula cannot be read or is no valid symbol, or steady data depend on t.
 
     Examples
     --------
@@ -93,37 +103,53 @@ class State:
     """
 
     name: str
-    alpha: float
+    alpha: float | None = None
     diffusivity: Data = 1.0
     initial: Data | PointMass = 0.0
     source: Data = 0.0
     drift: Sequence[Data] | None = None
     exact: Data | None = None
     projection: str = "l2"
+    tempering: float | None = None
+    memory: str | Formula | None = None
+    decay: float | None = None
 
     if TYPE_CHECKING:  # more may be given than is kept: a drift becomes a tuple
 
         def __init__(
             self,
             name: str,
-            alpha: float,
+            alpha: float | None = None,
             diffusivity: Data = 1.0,
             initial: Data | PointMass = 0.0,
             source: Data = 0.0,
             drift: Sequence[Data] | NDArray[np.float64] | Data | None = None,
             exact: Data | None = None,
             projection: str = "l2",
+            tempering: float | None = None,
+            memory: str | Formula | None = None,
+            decay: float | None = None,
         ) -> None: ...
 
     def __post_init__(self) -> None:
         checks.label(self.name, "a state")
-        if not SMALLEST_ORDER <= checks.number(self.alpha, "alpha") <= 1:
+        if (self.alpha is None) == (self.memory is None):
+            raise InputError('alpha is missing; add it, or a memory such as "s + 0.3 * s^0.5", but not both')
+        if self.alpha is not None and not SMALLEST_ORDER <= checks.number(self.alpha, "alpha") <= 1:
             raise InputError(
                 f"alpha is {self.alpha}, but an order lies in (0, 1]; give one from {SMALLEST_ORDER} to 1 "
                 "(1 is ordinary diffusion)"
             )
+        for key in ("alpha", "tempering", "decay"):
+            if (value := getattr(self, key)) is not None:
+                if checks.number(value, key) < 0:
+                    raise InputError(f"{key} is a rate, and must be 0 or more, not {value}")
+                checks.set_fields(self, **{key: float(value)})
+        if self.memory is not None and self.tempering:
+            raise InputError("tempering goes with alpha; with a memory, write it into that formula")
         projection = checks.keyword(self.projection, "projection", ("l2", "ritz"))
-        checks.set_fields(self, alpha=float(self.alpha), projection=projection, drift=_components(self.drift))
+        checks.set_fields(self, projection=projection, drift=_components(self.drift))
+        memory_of(self)
         for key, data in self.data():
             fields.checked(data, key, steady=key not in ("source", "exact"), nonnegative=key == "diffusivity")
         if projection == "ritz" and isinstance(self.initial, PointMass):
@@ -159,6 +185,35 @@ class State:
     def mobile(self) -> bool:
         """Whether particles move in this state, by diffusion or by drift."""
         return self.drifts or not fields.is_zero(self.diffusivity)
+
+
+def memory_of(state: State) -> Memory:
+    lasting: Memory
+    if state.alpha is None:
+        with located("memory"):
+            checks.instance(state.memory, str | Formula, "it", "a formula in s")
+            text = state.memory
+            lasting = _given_memory(text if isinstance(text, Formula) else Formula.parse(str(text), {}, [VARIABLE]))
+    elif state.tempering and state.alpha < 1:
+        lasting = Tempered(state.alpha, state.tempering)
+    else:
+        lasting = PowerLaw(state.alpha)
+    return Decaying(lasting, state.decay) if state.decay else lasting
+
+
+def remembers(state: State) -> bool:
+    return not memory_of(state).ordinary
+
+
+def without_memory(state: State) -> State:
+    """The same state with ordinary diffusion."""
+    return dataclasses.replace(state, alpha=1.0, tempering=None, memory=None)
+
+
+@lru_cache(maxsize=64)
+def _given_memory(formula: Formula) -> Memory:
+    """Checking a formula takes milliseconds, and a fit asks again and again."""
+    return GivenMemory(formula)
 
 
 def _components(drift: Any) -> tuple[Data, ...] | None:

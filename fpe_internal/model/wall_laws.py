@@ -2,7 +2,7 @@
 
 On a wall, each state obeys either G = density, or
 
-    J.n = conductance U + (v.n) U - influx
+    J.n = conductance (U - U of the outside density) + (v.n) U - influx
 
 where any term may be absent. Assembly knows only this law, so a new kind of wall is one entry of WALL_KINDS.
 """
@@ -20,8 +20,14 @@ class WallLaw:
 
     density: Data | None = None
     conductance: Data = 0.0
+    outside: Data = 0.0
     drift_leaves: bool = False
     influx: Data = 0.0
+
+    @property
+    def supplies(self) -> tuple[Data, ...]:
+        """The data by which particles enter."""
+        return 0.0 if self.density is None else self.density, self.outside, self.influx
 
 
 @dataclass(frozen=True)

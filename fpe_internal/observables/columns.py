@@ -20,7 +20,7 @@ from fpe_internal.model import fields
 from fpe_internal.model.fields import Data, Field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
-from fpe_internal.observables.functionals import Fluxes, Integral, Mean, Norms, Observable, Survival, View
+from fpe_internal.observables.functionals import Decay, Fluxes, Integral, Mean, Norms, Observable, Survival, View
 from fpe_internal.observables.remainder import Remainder
 from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.system import Trajectory
@@ -73,6 +73,8 @@ def observables_of(
         members.append(Integral.named(f"region.{name}", states, weights, remainder.against(shape)))
         cautions += own
     members.append(Fluxes([f"flux.{key}" for key in system.outlets]))
+    if system.decays.any():
+        members.append(Decay(["decay"], system.decays))
     if observe.msd_origin is not None:
         squares = " + ".join(f"({axis} - {x!r})^2" for axis, x in zip("xyz", observe.msd_origin, strict=False))
         shape = Formula.parse(squares)

@@ -1,8 +1,8 @@
 """The flux through each wall that the discrete equations imply, so that the balance of mass closes exactly.
 
 Through a Robin, outflow or inflow wall it is the wall's own term of the weak form, tested with 1. Through a Dirichlet
-wall it is what the equations leave over, load - B dG/dt - L U, tested with a function that is 1 there and 0 on the
-other Dirichlet walls.
+wall it is what the equations leave over, load - B (dG/dt + decay G) - L U, tested with a function that is 1 there
+and 0 on the other Dirichlet walls.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ type Extension = Callable[[tuple[Wall, ...], Array], Array]
 
 
 class _Weights(NamedTuple):
-    """flux = on_activity . U - on_rate . dG/dt + on_amplitudes . amplitudes"""
+    """flux = on_activity . U - on_rate . (dG/dt + decay G) + on_amplitudes . amplitudes"""
 
     on_activity: Array
     on_rate: Array | None
@@ -54,13 +54,14 @@ class WallFluxes:
 
     def _reader(self, representation: Representation, wall: Wall) -> Callable[[Trajectory], Array]:
         on_activity, on_rate, on_amplitudes = self._weights[wall]
+        decays = self.system.decays[:, None]
         of_activity = representation.functionals(on_activity[None])
         of_rate = None if on_rate is None else representation.functionals(on_rate[None])
 
         def read(trajectory: Trajectory) -> Array:
             flux = of_activity(trajectory.activity).sum(axis=(1, 2)) + trajectory.amplitudes @ on_amplitudes
             if of_rate:
-                flux -= of_rate(trajectory.density_rate).sum(axis=(1, 2))
+                flux -= of_rate(trajectory.density_rate + decays * trajectory.density).sum(axis=(1, 2))
             if self.system.loads.sampled:
                 flux += [self._of_sampled_loads(wall, t * JUST_BEFORE) for t in trajectory.times]
             return flux

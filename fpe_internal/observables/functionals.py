@@ -90,6 +90,17 @@ class Mean(Observable):
 
 
 @dataclass(frozen=True, eq=False)
+class Decay(Observable):
+    """The amount that vanishes per unit of time. In the balance of mass it stands beside the fluxes."""
+
+    rates: Array
+
+    def reader(self, view: View) -> Reader:
+        masses = view.integrals(view.space.weights)
+        return lambda trajectory: masses(trajectory) @ self.rates[:, None]
+
+
+@dataclass(frozen=True, eq=False)
 class Survival(Observable):
     initial_mass: float
 

@@ -1,5 +1,6 @@
 """First-passage times from a small system's survival S(t): quantiles by S(t) = 1 - level, the mean as int S dt."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,8 +10,9 @@ import numpy as np
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.display import with_error
 from fpe_internal.evolution.laplace.inversion import WINDOW, Inversion
-from fpe_internal.model.memory import kernels
+from fpe_internal.model.memory import kernels, symbols
 from fpe_internal.semidiscrete.small import SmallSystem
+from fpe_internal.semidiscrete.system import Forcing
 
 # Quantiles are sought within this factor of where the search starts.
 SEARCH_RANGE = 1e30
@@ -36,6 +38,8 @@ class FirstPassage:
         Their estimated absolute errors.
     includes_mesh
         Whether those include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
+    decayed
+        The share of the particles that decays before it can escape. The `mean` is then that of those that escape.
 
     Examples
     --------
@@ -51,6 +55,7 @@ class FirstPassage:
     quantile_errors: dict[float, float] = field(default_factory=dict)
     mean_error: float = 0.0
     includes_mesh: bool = False
+    decayed: float = 0.0
 
     def __str__(self) -> str:
         def number(t: float, error: float) -> str:
@@ -74,7 +79,9 @@ class FirstPassage:
 
 @dataclass(frozen=True)
 class SurvivalCurve:
-    """`shares` maps unknowns [time, state, :] to their mass over the initial mass, as [time].
+    """S is the share of the particles that has not escaped, whether it is still there or has decayed.
+
+    `shares` maps unknowns [time, state, :] to their mass over the initial mass, as [time].
 
     `largest_share` is the most that a density of norm 1 can give.
     """
@@ -88,9 +95,37 @@ class SurvivalCurve:
     def at(self, times: Array) -> tuple[Array, Array, Array]:
         """S, -t dS/dt and the inversion's error in S, at `times` in any order."""
         distinct, places = np.unique(times, return_inverse=True)
-        trajectory = Inversion(distinct, self.tolerance)(self.system, self.growth)
-        values = self.shares(trajectory.density), -distinct * self.shares(trajectory.density_rate)
-        return values[0][places], values[1][places], self.largest_share * trajectory.errors[places]
+        inversion, decays = Inversion(distinct, self.tolerance), self._decays
+        trajectory = inversion(self.system, self.growth)
+        remaining, errors = trajectory.density, trajectory.errors
+        if decays.any():  # the integral of G over time is the response to the initial data as a steady source
+            steady = dataclasses.replace(self.system, forcings=[Forcing(self.system.forcings[0].vectors)])
+            integral = inversion(steady, self.growth)
+            remaining, errors = remaining + decays * integral.density, errors + decays.max() * integral.errors
+        slope = -distinct * self.shares(trajectory.density_rate + decays * trajectory.density)
+        return self.shares(remaining)[places], slope[places], self.largest_share * errors[places]
+
+    def fates(self, frequency: float) -> tuple[float, float]:
+        """The share that escapes before it decays, and the mean time of those escapes, to within frequency^2.
+
+        The escape times' density has the transform f(z) = 1 - sum_i (z + decay_i) mass_i(z), and at z = i frequency
+        that is the share times 1 - i frequency mean.
+        """
+        z = np.array([1j * frequency])
+        activity = self.system.resolve(z, self.system.loads[:1])[:, 0]
+        staying = symbols(self.system.memories, z)[:, :, None] * activity
+        share = 1 - float(self.shares(staying.real)[0])
+        return share, float(ratio(float(self.shares(staying.imag)[0]), frequency * share))
+
+    def decayed(self, frequency: float) -> float:
+        """The share that ever decays, sum_i decay_i int mass_i dt, to within frequency^2."""
+        z = np.array([1j * frequency])
+        activity = self.system.resolve(z, self.system.loads[:1])[:, 0]
+        return float(self.shares((self._decays * activity / kernels(self.system.memories, z)[:, :, None]).real)[0])
+
+    @property
+    def _decays(self) -> Array:
+        return np.array([[memory.decay] for memory in self.system.memories])
 
     def transform(self, z: Array) -> Array:
         """int S(t) exp(-z t) dt"""

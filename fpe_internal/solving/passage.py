@@ -34,7 +34,11 @@ def first_passage(
     search = _Search(request, model)
     times, errors = search.quantiles(1 - np.array(levels))
     start = max(times[np.isfinite(times)], default=request.end)
-    mean, mean_error = search.mean(start) if _mean_may_be_finite(request.system) else (math.inf, 0.0)
+    mean, mean_error, decayed = math.inf, 0.0, 0.0
+    if request.system.decays.any():
+        mean, mean_error, decayed = search.fates(start, _mean_may_be_finite(request.system))
+    elif _mean_may_be_finite(request.system):
+        mean, mean_error = search.mean(start)
     times[times < earliest] = math.nan
     if mean < earliest or not mean > 0:
         mean = math.nan
@@ -53,14 +57,15 @@ def first_passage(
     absolute = np.where(relative > _MEANINGLESS, np.inf, relative * np.where(np.isfinite(values), values, 0)).tolist()
     values = np.where(relative > _MEANINGLESS, np.nan, values).tolist()
     by_level = (dict(zip(levels, own[:-1], strict=True)) for own in (values, absolute))
-    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1]), cautions
+    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1], decayed), cautions
 
 
 def _mean_may_be_finite(system: MeshSystem) -> bool:
-    """Whether every state that particles can reach has a finite mean wait, and leads to a way out."""
+    """Whether every state that particles can reach has a finite mean wait, and leads to a way out or to decay."""
     starts = allreduce(system.space.comm, system.loads.initial.any(axis=1)) > 0
     leads_to = np.isfinite(shortest_path(csr_array(system.exchange.typical.T != 0)))
     exits = [bool(t.dirichlet) or not all(op.conservative for op, _ in t.terms) for t in system.transports]
+    exits = [leaves or bool(decay) for leaves, decay in zip(exits, system.decays, strict=True)]
     visited = np.flatnonzero(leads_to[starts].any(axis=0)).tolist()
     return all(system.memories[state].finite_mean_wait and leads_to[state, exits].any() for state in visited)
 
@@ -107,6 +112,26 @@ class _Search:
 
             converged_at, error = lowest[0], float(self._converge(Band(lowest[0], lowest[0]), watch)[0])
         return math.nan, math.inf
+
+    def fates(self, start: float, finite: bool) -> tuple[float, float, float]:
+        """With decay: the mean time of those that escape if it is `finite`, its error, and the share that decays."""
+        tolerance = self._request.solver.tolerance
+        for _ in range(_MOST_ROUNDS):
+            # With a state that may wait for ever, the transform nears its limit only as slowly as that wait ends.
+            frequency = (math.sqrt(tolerance) / 30 if finite else 1 / SEARCH_RANGE) / start
+
+            def watch(curve: SurvivalCurve, frequency: float = frequency) -> Watched:
+                share, mean = curve.fates(frequency)
+                value = np.array([mean if finite else share])
+                return Watched("mean", np.array([1 / frequency]), value, abs(value), 1e-13 * abs(value / share))
+
+            error = float(self._converge(Band(frequency, frequency), watch)[0])
+            mean = self._comm.bcast(self._curve().fates(frequency)[1])
+            if not finite or not mean > 3 * start:
+                break
+            start = mean
+        decayed = self._comm.bcast(self._curve().decayed(frequency))
+        return (mean, error, decayed) if finite else (math.inf, 0.0, decayed)
 
     def _converge_at(self, times: Array, flat: Array) -> Array:
         """An error dS in the survival moves a time by dt / t = dS / |t dS/dt|. Where S is `flat`, S itself counts."""

@@ -19,6 +19,7 @@ from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
+from fpe_internal.model.state import remembers
 from fpe_internal.model.times import Time, positive_times
 from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
@@ -80,7 +81,7 @@ class Workspace:
         """All that can find fault with the input. Where the mesh's error is checked, rules of thumb are left out."""
         space = self._space_for(problem, solver)
         size = space.global_cell_count, space.mesh.topology.dim, problem.degree, len(problem.states)
-        with_memory = space.global_size * sum(state.alpha < 1 for state in problem.states)
+        with_memory = space.global_size * sum(map(remembers, problem.states))
         needed = estimated_bytes(*size, solver, space.comm.size)
         needed += history_bytes(space.comm, solver, time.horizon, with_memory)
         system, observables = _assembled(space, problem, time, solver)

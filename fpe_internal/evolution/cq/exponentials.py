@@ -28,15 +28,17 @@ def exponential_sum(scheme: Scheme, memory: Memory, nearest: int, tolerance: flo
     rates = piecewise.gauss_points(np.r_[0, edges[:-1]], edges).ravel()
     widths = np.repeat(np.r_[edges[0], np.diff(edges)], piecewise.POINTS)
     importance = widths * memory.kernel(rates / scheme.step)  # m is about as large as the kernel
-    columns = importance * np.exp(-np.outer(lags, rates)) / exact[:, None]
+    floors = memory.weight_floor * memory.kernel(1 / (lags * scheme.step)) / lags
+    scales = np.where(abs(exact) >= floors, exact, -floors)  # the weights are negative
+    columns, targets = importance * np.exp(-np.outer(lags, rates)) / scales[:, None], exact / scales
     orthogonal, triangle, chosen = scipy.linalg.qr(columns, mode="economic", pivoting=True)
-    projections = orthogonal.sum(axis=0)
+    projections = (orthogonal * targets[:, None]).sum(axis=0)
     # The weights nearly cancel in their sum, which magnifies a relative error in the distant ones by this much.
     magnification = 10 * memory.kernel(1 / (nearest * scheme.step)) / memory.kernel(1 / (count * scheme.step))
     best: tuple[Array, Array, float] = (rates[:0], rates[:0], np.inf)
     for size in range(2, min(_MOST_TERMS, len(lags))):
         kept, amplitudes = chosen[:size], scipy.linalg.solve_triangular(triangle[:size, :size], projections[:size])
-        error = float(magnification * abs(columns[:, kept] @ amplitudes - 1).max())
+        error = float(magnification * abs(columns[:, kept] @ amplitudes - targets).max())
         if error < max(tolerance, best[2] / 1.5):  # near rounding, a further term must earn its memory
             best = rates[kept], amplitudes * importance[kept], error
         if error < tolerance:

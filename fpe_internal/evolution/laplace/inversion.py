@@ -61,11 +61,13 @@ class Inversion:
         return result.with_unknowns(lambda values: values @ twin[1]) if twin else result
 
     def _following_decay(self, system: SmallSystem, plain: Trajectory) -> Trajectory:
-        """With no memory and no supply there is no singularity at 0, so the line can follow a decay to the left."""
-        unforced = all(forcing.is_initial or not forcing.vectors.any() for forcing in system.forcings)
-        if not (unforced and all(memory.ordinary for memory in system.memories)):
+        """With no supply, all singularities may lie well left of 0, and the line can follow them there."""
+        if not all(forcing.is_initial or not forcing.vectors.any() for forcing in system.forcings):
             return plain
-        if not 1 < (decay := system.slowest_decay()) * self.times[-1] < math.inf:
+        decay = min(memory.decay for memory in system.memories)
+        if all(memory.ordinary for memory in system.memories):  # no branch point stops the line
+            decay += max(0.0, system.slowest_decay())
+        if not 1 < decay * self.times[-1] < math.inf:
             return plain
         # Where exp(-decay t) underflows, the solution is 0, and a line so near a pole would see only rounding.
         alive = decay * self.times < _UNDERFLOW

@@ -11,6 +11,7 @@ from fpe_internal.io.case import Case, communicator, solver_of
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.operations import names_in
 from fpe_internal.model.problem import Problem
+from fpe_internal.model.state import without_memory
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.discretisations import starting_domain
 from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE
@@ -136,7 +137,7 @@ class Objective:
 
     def _case_at(self, point: Array) -> Case:
         case = self.case.updated(self.values(point))
-        states = tuple(dataclasses.replace(state, alpha=1.0) for state in case.states) if self.ordinary else case.states
+        states = tuple(map(without_memory, case.states)) if self.ordinary else case.states
         observe = dataclasses.replace(case.observe, quantiles=())
         return dataclasses.replace(case, states=states, observe=observe)
 

@@ -12,6 +12,7 @@ from fpe_internal.cautions import Caution, issue
 from fpe_internal.errors import ComputationError, FitWarning, InputError, located
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model import checks
+from fpe_internal.model.state import remembers
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solving.solution import Solution
@@ -91,7 +92,7 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
             best, checked = _on_a_mesh_that_suits(objective, best)
             jacobian = _jacobian(objective, best.point, _WIDE_STEP, objective(best.point), central=True)
             fitted = case.updated(objective.values(best.point))
-            comparable = case.fit.compare and any(state.alpha < 1 for state in fitted.states)
+            comparable = case.fit.compare and any(map(remembers, fitted.states))
             ordinary = _ordinary(objective, best, case.fit.starts) if comparable else None
             solution = checked or objective.fresh(best.point)[0]
     modelled = data.modelled(solution.observables, fitted.parameters)

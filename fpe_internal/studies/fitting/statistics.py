@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import DecayedWarning, FitWarning
+from fpe_internal.model.state import remembers
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.objective import Objective, Scale
 from fpe_internal.studies.fitting.result import Comparison, Estimate, FitResult, FittedCurve
@@ -140,9 +141,9 @@ def _order_cautions(
         return
     values = {name: estimate.value for name, estimate in estimates.items()}
     fitted = objective.case.updated(values).states
-    if any(state.alpha < 1 for state in fitted) and any(e.status != "determined" for e in estimates.values()):
+    if any(map(remembers, fitted)) and any(e.status != "determined" for e in estimates.values()):
         yield "with a parameter on a bound or undetermined, this fit is no evidence for the value of any order"
-    elif ordinary is None and any(state.alpha < 1 for state in fitted):
+    elif ordinary is None and any(map(remembers, fitted)):
         yield "before you report an order below 1, set compare = true to see whether ordinary diffusion fits as well"
 
 

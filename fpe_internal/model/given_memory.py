@@ -1,0 +1,99 @@
+"""A memory whose symbol is the user's formula in s, once that has proved to be a valid symbol."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.operations import names_in, walk
+from fpe_internal.model.memory import Memory
+
+VARIABLE = "s"
+# What may be applied to s: these are analytic, and NumPy continues them to complex s.
+_ANALYTIC = frozenset(
+    ["variable", "sum", "product", "negative", "reciprocal", "pow", "sqrt", "exp", "log", "ln", "log10", "atan", "tanh"]
+)
+# The symbol is tried at these s, which span all allowed times and miss round numbers such as 1.
+_TRIED = np.geomspace(1.07e-45, 1.07e45, 361)
+# And on rays at these angles. The methods evaluate it up to 2.5 radians from the positive axis.
+_ANGLES = np.array([0.5, 1.5, 2.6])
+# A difference such as (s + 1)^0.5 - 1 loses digits for small s. It is trusted while it keeps this many.
+_TRUSTED_NOISE = 1e-12
+# The conditions on a symbol may fail by this much, from rounding.
+_SLACK = 1e-8
+# A removable singularity, as in (s - 1) / ln(s), is bridged from this relative distance.
+_BRIDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class GivenMemory(Memory):
+    formula: Formula
+
+    def __post_init__(self) -> None:
+        if self.formula.variables != {VARIABLE}:
+            raise InputError('it must be a formula of s and of no other variable, such as "s + 0.3 * s^0.5"')
+        for node in walk(self.formula.tree):
+            if node.operation not in _ANALYTIC and names_in(node):
+                raise InputError(f"a symbol must be analytic in s, but it applies '{node.operation}' to s")
+        self._require_valid()
+
+    def symbol(self, z: Any) -> Any:
+        least, series = self._near_zero
+        values = self._evaluated(z)
+        return np.where(abs(z) < least, z * polynomial.polyval(z / least, series), values) if least else values
+
+    @cached_property
+    def largest_order(self) -> float:
+        return float(min(1.0, (np.diff(np.log(self.symbol(_TRIED))) / np.diff(np.log(_TRIED))).max()))
+
+    def _evaluated(self, z: Any) -> Any:
+        values = self.formula.value({VARIABLE: np.asarray(z)})
+        if np.isnan(values).any():
+            beside = [self.formula.value({VARIABLE: np.asarray(z) * (1 + sign * _BRIDGE)}) for sign in (-1, 1)]
+            values = np.where(np.isnan(values), (beside[0] + beside[1]) / 2, values)
+        return values
+
+    @cached_property
+    def _near_zero(self) -> tuple[float, Array]:
+        """The s under which the formula cancels, or 0; and the cubic in s / that which then stands for phi / s."""
+        steps = 1 + 1e-5 * np.array([[-1.0], [0], [1], [2]])  # a third difference of 1e-15, were there no rounding
+        with np.errstate(all="ignore"):
+            values = self._evaluated(steps * _TRIED)
+            noisy = ~(abs(np.diff(values, 3, axis=0)[0]) < 4 * _TRUSTED_NOISE * abs(values[1]))
+            noisy |= ~(np.diff(values, axis=0) != 0).all(axis=0)  # or so few digits are left that it is a staircase
+        if not noisy[0] or noisy.all():
+            return 0.0, np.zeros(1)
+        trusted = np.flatnonzero(np.convolve(noisy, np.ones(5))[4:] == 0)  # the first of five good points in a row
+        least, nodes = float(_TRIED[trusted[0]]), np.arange(1.0, 5.0)
+        return least, polynomial.polyfit(nodes, self._evaluated(least * nodes) / (least * nodes), 3)
+
+    def _require_valid(self) -> None:
+        """A complete Bernstein function, which is what a law of waiting times without a period gives."""
+        with np.errstate(all="ignore"):
+            values = self.symbol(_TRIED)
+            slopes = np.diff(values) / np.diff(_TRIED)
+            slack = _SLACK * values[1:] / _TRIED[1:]
+            turned = self.symbol(np.exp(1j * _ANGLES)[:, None] * _TRIED)
+            angles, (least, series) = np.angle(turned), self._near_zero
+            faults = {
+                "finite and positive": ~(np.isfinite(values) & (values > 0)),
+                "rising": slopes < -slack,
+                "concave (its order is at most 1)": np.diff(slopes) > slack[:-1],
+                "able to turn s by no more than s's own angle, as s^alpha does": ~(
+                    (angles >= -_SLACK) & (angles <= _ANGLES[:, None] + _SLACK)
+                ).all(axis=0),
+            }
+        if least and not abs(series[1]) < 0.01 * abs(series[0]):
+            raise InputError(f"the formula loses its digits under s = {least:.2g}; write it without a difference")
+        for quality, where in faults.items():
+            if where.any():
+                places = _TRIED[: len(where)][where]
+                nearest_to_1 = places[np.argmin(abs(np.log(places)))]
+                raise InputError(
+                    f"a symbol must be {quality} for all s > 0, but this is not near s = {nearest_to_1:.2g}"
+                )
