@@ -15,6 +15,9 @@ from benchmarks.hard.real_axis import averaged_density
 _DECADES = range(-6, 14)
 
 
+FIRST_WITH_OTHER_MEMORIES = 1000
+
+
 def problem_for(seed: int) -> HardProblem:
     """The same problem for the same seed. A new feature should draw from a stream of its own, to keep the rest."""
     draw = _Draw(seed)
@@ -35,14 +38,28 @@ def problem_for(seed: int) -> HardProblem:
         if wall.kind in ("fixed", "inflow"):
             walls[side] = dataclasses.replace(wall, signal=draw.signal(times))
     has_exit = any(wall.kind != "reflecting" for wall in walls)
+    if seed >= FIRST_WITH_OTHER_MEMORIES:
+        states = [_with_another_memory(state, random.Random(f"{seed} {state.name}"), times) for state in states]
     return dataclasses.replace(
         problem,
         states=tuple(states),
         walls=tuple(walls),
         times=times,
         tolerance=draw.random.choice([1e-4, 1e-5, 1e-6, 1e-6, 1e-7, 1e-8]),
-        first_passage=has_exit and not is_supplied and draw.chance(0.6),
+        first_passage=has_exit and not is_supplied and draw.chance(0.6) and not any(s.decay for s in states),
     )
+
+
+def _with_another_memory(state: State, stream: random.Random, times: tuple[float, ...]) -> State:
+    """Tempering, a second power or decay, each on a time scale that shows in the outputs."""
+    rate, kind = _rounded(10 ** stream.uniform(-1, 3) / times[-1]), stream.choice(["tempered", "two powers", "plain"])
+    if kind == "tempered" and state.alpha < 1:
+        state = dataclasses.replace(state, tempering=rate)
+    elif kind == "two powers":
+        order = _rounded(stream.uniform(0.2, 0.9))
+        state = dataclasses.replace(state, further_powers=((_rounded(rate ** (state.alpha - order)), order),))
+    decay = _rounded(10 ** stream.uniform(-1, 1) / times[-1])
+    return dataclasses.replace(state, decay=decay) if stream.random() < 0.5 else state
 
 
 class _Draw:

@@ -255,7 +255,7 @@ class _Builder:
     def add_outside(self, name: str, state: int, law: WallLaw, wall: Wall, memory: Memory) -> None:
         """The inflow kappa U of the outside density. By the wall's own matrix, so that G = outside is at rest."""
         kappa = Coefficient(self._space, law.conductance)
-        for vectors, signal in self._nodal_terms(name, law.outside, wall, (wall,)):
+        for vectors, signal in self._nodal_terms(name, law.outside, wall.touched, (wall.touched,)):
             entering = self._on_state(state, kappa.factor * kappa.robin(wall)(vectors))
             self._inflows.append((wall, self._add(Forcing(entering, signal, memory=memory))))
 

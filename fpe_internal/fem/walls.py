@@ -20,7 +20,7 @@ from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import position_of_largest
 from fpe_internal.fem.wall_edges import Coverage, coverage, indicator, measures, shares_of
-from fpe_internal.model.boundary import Boundary
+from fpe_internal.model.boundary import Boundary, plain_conditions
 from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import Callback, Data, as_field
 from fpe_internal.model.formulas.features import combined
@@ -62,6 +62,11 @@ class Wall:
         closures = np.array(space.functions.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1])
         marks[space.cell_dofs[self.facets[:, :1], closures[self.facets[:, 1]]]] = 1
         return space.summed(marks) > 0
+
+    @cached_property
+    def touched(self) -> "Wall":
+        """With the whole of each facet of which it has a part."""
+        return Wall(self.space, np.vstack([self.facets, *(part.facets for part in self.parts)]))
 
 
 def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[Caution]]:
@@ -107,7 +112,9 @@ def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str,
 
 
 def _is_dirichlet(condition: Boundary | None) -> bool:
-    return condition is None or WALL_KINDS[condition.kind].law(0.0).density is not None
+    return condition is None or any(
+        WALL_KINDS[own.kind].law(0.0).density is not None for own in plain_conditions(condition)
+    )
 
 
 def _divided(

@@ -184,6 +184,11 @@ def laws_of(condition: Boundary, states: Sequence[State]) -> dict[int, WallLaw]:
     return {state: dataclasses.replace(law(value), outside=outside.get(state, 0.0)) for state, value in values.items()}
 
 
+def plain_conditions(condition: Boundary) -> list[Boundary]:
+    """The condition itself, or its states' own: each has a kind of WALL_KINDS."""
+    return _each(condition.value) if condition.kind == BY_STATE else [condition]
+
+
 def _conditions_by_state(given: Any) -> dict[str, Boundary]:
     conditions = {}
     for name, own in checks.table(given, BY_STATE).items():

@@ -45,7 +45,10 @@ class GivenMemory(Memory):
     def symbol(self, z: Any) -> Any:
         least, series = self._near_zero
         values = self._evaluated(z)
-        return np.where(abs(z) < least, z * polynomial.polyval(z / least, series), values) if least else values
+        if not least:
+            return values
+        near = abs(z) < least
+        return np.where(near, z * polynomial.polyval(np.where(near, z, 0) / least, series), values)
 
     @cached_property
     def largest_order(self) -> float:
@@ -66,9 +69,11 @@ class GivenMemory(Memory):
             values = self._evaluated(steps * _TRIED)
             noisy = ~(abs(np.diff(values, 3, axis=0)[0]) < 4 * _TRUSTED_NOISE * abs(values[1]))
             noisy |= ~(np.diff(values, axis=0) != 0).all(axis=0)  # or so few digits are left that it is a staircase
-        if not noisy[0] or noisy.all():
+        trusted = np.flatnonzero(np.convolve(noisy, np.ones(5))[4:] == 0)  # each the first of five good points
+        if not noisy[0] or not len(trusted):
             return 0.0, np.zeros(1)
-        trusted = np.flatnonzero(np.convolve(noisy, np.ones(5))[4:] == 0)  # the first of five good points in a row
+        if abs(values[1, 0]) > _SLACK * abs(values[1, trusted[0]]):  # it tends to a constant, and nothing cancels
+            return 0.0, np.zeros(1)
         least, nodes = float(_TRIED[trusted[0]]), np.arange(1.0, 5.0)
         return least, polynomial.polyfit(nodes, self._evaluated(least * nodes) / (least * nodes), 3)
 

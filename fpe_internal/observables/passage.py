@@ -69,12 +69,12 @@ class FirstPassage:
                 when = "never" if t == math.inf else f"by t = {number(t, error)}"
             return f"{100 * level:g}% {when}"
 
+        decay = f" {100 * self.decayed:.4g}% decay first, and the mean is that of the rest." if self.decayed else ""
         mean = number(self.mean, self.mean_error)
         if not math.isfinite(self.mean):
             mean = "unresolved" if math.isnan(self.mean) else "infinite"
-        return (
-            f"Escaped: {', '.join(shown(*pair) for pair in self.quantiles.items())}. Mean first-passage time: {mean}."
-        )
+        escaped = ", ".join(shown(*pair) for pair in self.quantiles.items())
+        return f"Escaped: {escaped}. Mean first-passage time: {mean}.{decay}"
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ def first_passage(
     absolute = np.where(relative > _MEANINGLESS, np.inf, relative * np.where(np.isfinite(values), values, 0)).tolist()
     values = np.where(relative > _MEANINGLESS, np.nan, values).tolist()
     by_level = (dict(zip(levels, own[:-1], strict=True)) for own in (values, absolute))
-    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1], decayed), cautions
+    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1], decayed=decayed), cautions
 
 
 def _mean_may_be_finite(system: MeshSystem) -> bool:

@@ -84,3 +84,23 @@ def test_mistakes(wall, message):
     states = [fpe.State("a", 1), fpe.State("b", 1), fpe.State("c", 1, 0)]
     with pytest.raises(fpe.InputError, match=message):
         fpe.Problem(grid(4), states, boundary={"xmin": wall})
+
+
+def test_an_outside_density_is_at_rest_behind_a_window_that_cuts_a_facet():
+    walls = {"default": "reflecting", "pore": {"robin": 3, "outside": 2, "where": "x > 0.999 and y < 0.37"}}
+    solution = fpe.solve(fpe.Problem(grid(4, 4), [fpe.State("a", 0.7, initial=2)], boundary=walls), [0.5])
+    assert solution.field().x.array == pytest.approx(2, rel=1e-9)
+
+
+def test_accuracy_with_all_of_them():
+    """A tempered, decaying solute enters a slab: as above, with phi(z + k) for z^alpha."""
+    states = [fpe.State("a", 0.6, 0.01, tempering=1, decay=0.5)]
+    walls = {"xmin": "reflecting", "xmax": {"by_state": {"a": {"robin": 2, "outside": 1}}}}
+    solution = fpe.solve(fpe.Problem(grid(4), states, boundary=walls), [1.0], fpe.Solver(accuracy=1e-5))
+
+    def mass(z):
+        q = mpmath.sqrt(((z + 1.5) ** 0.6 - 1) / 0.01)
+        return [2 / z / (0.01 * q * mpmath.sinh(q) + 2 * mpmath.cosh(q)) * mpmath.sinh(q) / q]
+
+    error = abs(solution.observables["mass"] - reference.inverted(mass, 1.0, 1, degree=24))
+    assert error <= solution.errors["mass"] <= 1e-5 * solution.observables["mass"]

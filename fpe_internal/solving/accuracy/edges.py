@@ -13,6 +13,7 @@ from fpe_internal.arrays import Array, ratio
 from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.walls import walls_of
+from fpe_internal.model.boundary import plain_conditions
 from fpe_internal.model.fields import Data, Pointwise, Symbolic, as_field
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.formula import Formula
@@ -55,7 +56,8 @@ class Edges:
 def wall_fields(problem: Problem) -> list[Pointwise]:
     """The data that can give a wall an edge: each `where`, and Robin constants that vary."""
     conditions = problem.conditions.values()
-    rates = [data for own in conditions if WALL_KINDS[own.kind].value == "rate" for data in own.data()]
+    plain = [own for condition in conditions for own in plain_conditions(condition)]
+    rates = [data for own in plain if WALL_KINDS[own.kind].value == "rate" for data in own.data()]
     return _varying([*(own.where for own in conditions if own.where is not None), *rates])
 
 
