@@ -248,6 +248,9 @@ def coordinate():
     ("state", "options", "message"),
     [
         ({"source": "t"}, {}, "states.a.source: .*sources"),
+        ({"tempering": 1}, {}, "states.a.tempering: .*plain power laws"),
+        ({"decay": 1}, {}, "states.a.decay: .*plain power laws"),
+        ({"alpha": None, "memory": "2 * s"}, {}, "states.a.memory: .*plain power laws"),
         ({"diffusivity": "1 + x"}, {}, "states.a.diffusivity: .*varies in space"),
         ({"diffusivity": coordinate()}, {}, "states.a.diffusivity: .*UFL"),
         ({"drift": [lambda x: x[0]]}, {}, "states.a.drift: .*varies in space"),
@@ -277,7 +280,7 @@ def coordinate():
     ],
 )
 def test_refusals_name_the_key(state, options, message):
-    problem = Problem(box(1), [State("a", 1, **{"initial": 1} | state), State("b", 1)], **options)
+    problem = Problem(box(1), [State("a", **{"alpha": 1, "initial": 1} | state), State("b", 1)], **options)
     with pytest.raises(InputError, match=message):
         simulate_particles(problem, [0, 1e9])
 
