@@ -7,6 +7,7 @@ from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
 from fpe_internal.cli.mesh_report import add_picture, check_mesh_file, is_mesh_file, report_case
 from fpe_internal.errors import located
+from fpe_internal.io.case import solver_of
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import measured_curves
 
@@ -22,7 +23,7 @@ def main(arguments: argparse.Namespace) -> None:
         return
     case = case_of(arguments)
     report_case(case, arguments.picture)
-    problem, solver = case.problem(), case.solver
+    problem, solver = case.problem(), solver_of(case)
     with located(str(case.path)):
         measured = measured_curves(case) if case.fit else None
         time = case.time or measured.time  # type: ignore[union-attr]

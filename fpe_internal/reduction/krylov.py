@@ -29,6 +29,8 @@ _DRIFT_SOLVES_PER_DIGIT = 6
 _LATE_CHECKS = 3
 # Shifts within this ratio do the same work.
 _DISTINCT = 10
+# Loads that differ from a combination of the others by less than this share add no shape.
+_SAME_SHAPE = 1e-10
 # A residual under this share of its terms is rounding.
 _ROUNDING = 1e-14
 
@@ -41,7 +43,7 @@ class KrylovSubspace(Subspace):
         assert system.shared_transport is not None
         self._basis, self._transport = basis, system.shared_transport
         self._shifts = scalar_shifts(system, self._transport, band) if self._transport.terms else []
-        self._shapes, self._late_checks = self._independent_shapes(), 0
+        self._shapes, self._late_checks, self._seeded = self._independent_shapes(), 0, False
         # The Krylov space, as orthonormal coefficients on the basis. The constant is no part of it: a sequence that
         # was made orthogonal to that too would cease to be a Krylov sequence of the loads.
         self._foreign = basis.size > basis.with_constant
@@ -59,6 +61,8 @@ class KrylovSubspace(Subspace):
             if len(self._shapes):
                 self._basis.extend(solve_mass(self._space, self._transport, self._shapes))
             return
+        if not self._seeded:
+            self._seed()
         loads, done = None, 0
         while len(self._shapes) and (done < cycles or self.size < size):
             before, done = len(self._krylov), done + 1
@@ -114,6 +118,18 @@ class KrylovSubspace(Subspace):
     def truncate(self, size: int) -> None:
         self._basis.truncate(size)
         self._krylov, self._foreign = np.eye(size), True
+
+    def _seed(self) -> None:
+        """An immobile state keeps its data as rough as they are, while every Krylov vector is smoothed by a solve.
+
+        On a mesh that is graded towards a jump, hundreds of those vectors would be needed to build that one shape.
+        """
+        self._seeded, space = True, self._space
+        if immobile := [state for state, own in enumerate(self.system.transports) if not own.terms]:
+            loads = weighted_loads(self.system)[:, immobile]
+            if len(loads := loads[allreduce(space.comm, loads.any(axis=2)) > 0]):
+                shapes = principal(space.inner(loads, loads), _SAME_SHAPE) @ loads
+                self._add(solve_mass(space, self._transport, shapes))
 
     def _lower_to(self, shifts: list[float]) -> None:
         self._shifts = [*(shift for shift in shifts if shift < self._shifts[0] / _DISTINCT), *self._shifts]

@@ -10,6 +10,7 @@ import numpy as np
 from fpe_internal.arrays import EPSILON, Array
 from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.model.memory import symbols
+from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.signals import SAME_TIME
 
 # One shift serves this ratio of scales. A further one costs a factorisation, which is worth about ten solves of a
@@ -93,7 +94,7 @@ def effective_shifts(system: MeshSystem, z: float) -> Array:
 
 def latest_scalar_shift(system: MeshSystem, transport: Transport, band: Band) -> float:
     """The shift of the last output time."""
-    return max(effective_shifts(system, band.low).min(), _VISIBLE * EPSILON * largest_eigenvalue(system, transport))
+    return max(effective_shifts(system, band.low).min(), _VISIBLE * EPSILON * mean_eigenvalue(system, transport))
 
 
 def coupled_shifts(system: MeshSystem, band: Band) -> list[float]:
@@ -113,7 +114,7 @@ def coupled_shifts(system: MeshSystem, band: Band) -> list[float]:
 
 def latest_coupled_shift(system: MeshSystem, band: Band) -> float:
     """The frequency of the last output time, unless every symbol there is lost in rounding beside transport."""
-    rates = [t.scale * largest_eigenvalue(system, t) for t in system.transports]
+    rates = [t.scale * mean_eigenvalue(system, t) for t in system.transports]
     visible = [memory.frequency(_VISIBLE * EPSILON * max(rates)) for memory in system.memories if max(rates)]
     return max(band.low, min(visible, default=0.0))
 
@@ -122,6 +123,13 @@ def largest_eigenvalue(system: MeshSystem, transport: Transport) -> float:
     """Of B^-1 A without its scale, roughly."""
     diagonal = abs(transport.diagonal(system.space.size))
     return system.space.comm.allreduce((diagonal / system.space.mass.diagonal).max(initial=0), MPI.MAX)
+
+
+def mean_eigenvalue(system: MeshSystem, transport: Transport) -> float:
+    """Of B^-1 A, by volume. Rounding in A hides a shift from smooth modes by this, however small a few cells are."""
+    space = system.space
+    stiffness, mass = allreduce(space.comm, [abs(transport.diagonal(space.size)).sum(), space.mass.diagonal.sum()])
+    return float(stiffness / mass)
 
 
 def _contrast(system: MeshSystem, transport: Transport) -> float:

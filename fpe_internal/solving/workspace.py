@@ -25,6 +25,7 @@ from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.reduction.growth_rate import mesh_growth_rate
+from fpe_internal.reduction.reducer import Reducer
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room
@@ -34,7 +35,6 @@ from fpe_internal.solving.models import SmallModels
 from fpe_internal.solving.passage import first_passage
 from fpe_internal.solving.recorder import Recorder, record
 from fpe_internal.solving.route import Account, Checkpoints, Request
-from fpe_internal.solving.seeding import SeedingReducer
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.trials import Trials
 
@@ -66,7 +66,7 @@ class Workspace:
         self.forget_bases()
 
     def forget_bases(self) -> None:
-        self._reducer, self._trials = SeedingReducer(), Trials()
+        self._reducer, self._trials = Reducer(), Trials()
 
     def assembled(self, problem: Problem, time: Time, solver: Solver) -> Observables:
         """The observables, which hold the system: for their names and weights, not for their values.
