@@ -26,9 +26,6 @@ class Dynamics:
         for state in problem.states:
             if not fields.is_zero(state.source):
                 raise InputError(f"states.{state.name}.source: particles take no sources, only initial data")
-            for key in ("tempering", "memory", "decay"):
-                if getattr(state, key):
-                    raise InputError(f"states.{state.name}.{key}: particles take plain power laws only, without it")
         diffusivity = np.array([_constant(s.diffusivity, f"states.{s.name}.diffusivity") for s in problem.states])
         drift = np.array([_drift(state, problem.dimension) for state in problem.states])
         axes = tuple(

@@ -19,7 +19,7 @@ from fpe_internal.fem.system import MeshSystem
 from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.basis import Basis, principal
 from fpe_internal.reduction.model import projected_transport
-from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Residual, weighted_loads
+from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Sample, weighted_loads
 from fpe_internal.reduction.shifts import Band, effective_shifts, latest_scalar_shift, scalar_shifts
 from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_accuracy
 
@@ -99,15 +99,14 @@ class KrylovSubspace(Subspace):
             return correction, true_shift * correction + shift * again
         return correction, max(shift, true_shift) * correction
 
-    def bound_by_residual(self, residual: Residual) -> float:
-        worst = residual.worst
+    def _answer(self, residual: Sample) -> float:
         if not self._shifts:
-            return residual.of_density
-        true_shift = effective_shifts(self.system, abs(worst.z)).min()
+            return math.inf
+        true_shift = effective_shifts(self.system, abs(residual.z)).min()
         shift = min(self._shifts, key=lambda own: abs(math.log(own / true_shift)))
-        self._add(correction := self._solver(shift)(_mixed(worst.vector)[None], ESTIMATE_ACCURACY))
+        self._add(correction := self._solver(shift)(_mixed(residual.vector)[None], ESTIMATE_ACCURACY))
         error = max(shift, true_shift) * lengths(self._space.norms(correction))
-        return min(residual.of_density, float(ratio(error, worst.density_norm)))
+        return float(ratio(error, residual.density_norm))
 
     def include(self, correction: Array) -> None:
         """A slow mode has shown that the shifts start too high, so the last output's own joins them."""

@@ -21,7 +21,7 @@ from fpe_internal.fem.solvers import ShiftedSolver, Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.memory import symbols
 from fpe_internal.reduction.basis import Basis, principal
-from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Residual, weighted_loads
+from fpe_internal.reduction.residual import ESTIMATE_ACCURACY, Sample, weighted_loads
 from fpe_internal.reduction.shifts import Band, coupled_shifts, latest_coupled_shift
 from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_accuracy
 
@@ -111,10 +111,9 @@ class MomentSubspace(Subspace):
             return correction, true_phi * correction + phi * again
         return correction, phi * correction
 
-    def bound_by_residual(self, residual: Residual) -> float:
-        worst = residual.worst
-        self.include(correction := self._nearest(abs(worst.z)).solver(worst.vector, ESTIMATE_ACCURACY))
-        return min(residual.of_density, float(ratio(lengths(self._space.norms(correction)), worst.activity_norm)))
+    def _answer(self, residual: Sample) -> float:
+        self.include(correction := self._nearest(abs(residual.z)).solver(residual.vector, ESTIMATE_ACCURACY))
+        return float(ratio(lengths(self._space.norms(correction)), residual.activity_norm))
 
     def include(self, correction: Array) -> None:
         self._coefficients(correction)

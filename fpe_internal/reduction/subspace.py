@@ -7,11 +7,13 @@ from fpe_internal.arrays import Array
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.reduction.basis import Basis
-from fpe_internal.reduction.residual import Residual
+from fpe_internal.reduction.residual import Residual, Sample
 from fpe_internal.reduction.shifts import Band
 
 # About how many solves a factorisation will serve, for the choice of solver.
 EXPECTED_SOLVES = 30
+# A solve that the user's options stop at this relative residual says nothing of the error.
+_FAILED_SOLVE = 0.5
 
 
 class Subspace(ABC):
@@ -47,12 +49,18 @@ class Subspace(ABC):
     def attend_to(self, times: Array) -> None:
         """From now on, grow mostly where the outputs at `times` need it."""
 
-    @abstractmethod
     def bound_by_residual(self, residual: Residual) -> float:
-        """A bound on the relative error behind a residual that has ceased to fall.
+        """A bound on the relative error behind a residual that has ceased to fall."""
+        answered = self._answer(residual.worst)
+        if self._solvers.worst_residual > _FAILED_SOLVE:
+            return residual.of_density
+        return min(residual.of_density, answered)
 
-        It is T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough. Inexact solves leave such
-        a one, and no further cycle lowers it, so this correction joins the bases.
+    @abstractmethod
+    def _answer(self, residual: Sample) -> float:
+        """The relative size of T(s)^-1 r at the nearest shift, which discounts a residual that is merely rough.
+
+        Inexact solves leave such a one, and no further cycle lowers it, so this correction joins the bases.
         """
 
     @abstractmethod

@@ -21,7 +21,7 @@ MULTIGRID, FACTORS = {"pc_type": "gamg"}, {"pc_type": "lu"}
 @pytest.fixture
 def iterative(monkeypatch):
     """Small meshes take the solvers of large ones, as our own choice and not the user's."""
-    monkeypatch.setattr(linear_solvers, "is_direct", lambda *arguments: arguments[-1].get("pc_type") == "lu")
+    monkeypatch.setattr(linear_solvers, "is_direct", lambda *arguments: arguments[3].get("pc_type") == "lu")
 
 
 def stepped(problem, end=1.0, steps=2, **petsc):

@@ -248,9 +248,9 @@ def coordinate():
     ("state", "options", "message"),
     [
         ({"source": "t"}, {}, "states.a.source: .*sources"),
-        ({"tempering": 1}, {}, "states.a.tempering: .*plain power laws"),
-        ({"decay": 1}, {}, "states.a.decay: .*plain power laws"),
-        ({"alpha": None, "memory": "2 * s"}, {}, "states.a.memory: .*plain power laws"),
+        ({"tempering": 1}, {}, "states.a.tempering: particles do not take"),
+        ({"decay": 1}, {}, "states.a.decay: particles do not take"),
+        ({"alpha": None, "memory": "2 * s"}, {}, "states.a.memory: particles do not take"),
         ({"diffusivity": "1 + x"}, {}, "states.a.diffusivity: .*varies in space"),
         ({"diffusivity": coordinate()}, {}, "states.a.diffusivity: .*UFL"),
         ({"drift": [lambda x: x[0]]}, {}, "states.a.drift: .*varies in space"),
