@@ -150,6 +150,14 @@ class SurvivalCurve:
             found[bracketed] = self._refined(levels[bracketed], np.log(times[after - 1]), np.log(times[after]), share)
         return found
 
+    def final_level(self, t: float) -> float:
+        """Where S ends, if it goes on from `t` as the power law that it follows there: S - |t dS/dt| / order."""
+        survival, slopes, errors = self.at(np.array([t / WINDOW, t]))
+        if not (slopes > np.maximum(errors, self.tolerance)).all():
+            return float(survival[1])
+        order = math.log(slopes[0] / slopes[1]) / math.log(WINDOW)
+        return float(survival[1] - slopes[1] / order) if order > 0 else 0.0
+
     def frequency_of_mean(self, start: float) -> float | None:
         """A z so far under 1 / `start` that the transform there is the mean; None if it grows without end."""
         z = _TOWARDS_ZERO ** np.arange(1, 10) / start

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpe_internal.arrays import Array
+from fpe_internal.arrays import Array, ratio
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.walls import Wall
@@ -33,6 +33,8 @@ type Probe = Callable[[ReducedModel], Sequence[Watched]]
 
 # The share of the tolerance for slow modes. The rest is for truncation.
 _SLOW_SHARE = 0.25
+# An output that magnifies errors more than this is left to its warning.
+_MOST_MAGNIFIED = 1e3
 # Outputs whose shortfall is under this need no more attention.
 _AMPLY_MET = 0.3
 # Beyond these sizes a small system costs more than steps on the mesh.
@@ -124,7 +126,7 @@ class _Reduction:
             comparison = self._judged(self._checked() if subspace.size > old.size else old, old)
             new, too_large = comparison.new, comparison.shortfall > 1 and _too_large(comparison.new.model)
             if comparison.shortfall <= 1 or too_large or self._is_futile(comparison):
-                slow = slow_error(subspace, self._residuals, new.residual, _SLOW_SHARE * tolerance)
+                slow = slow_error(subspace, self._residuals, new.residual, self._for_slow_modes(new))
                 if not slow.mended or too_large or self._schedule.over:
                     break
             subspace.attend_to(self._lacking_times(comparison))
@@ -178,6 +180,12 @@ class _Reduction:
             return False
         residual = comparison.new.residual
         return self._comm.bcast(residual.relative < _SPENT_RESIDUAL or residual.rounding > _HOPELESS_ROUNDING)
+
+    def _for_slow_modes(self, check: _Check) -> float:
+        """Less than their share, where an output magnifies the solution's relative error, as a quantile does."""
+        factors = [ratio(own.magnitudes, own.sizes).max() for own in check.watched if own.magnitudes is not None]
+        magnified = np.clip(np.nan_to_num(max(factors, default=1.0)), 1, _MOST_MAGNIFIED)
+        return _SLOW_SHARE * self._tolerance / self._comm.bcast(float(magnified))
 
     def _lacking_times(self, comparison: _Comparison) -> Array:
         pairs = zip(comparison.new.watched, comparison.errors, strict=True)

@@ -26,6 +26,7 @@ _BATCH_ENTRIES = 60_000
 _MOST_ITERATIONS = 12
 # A residual under this that an iteration does not halve is rounding.
 _RESIDUAL_NOISE = 1e-11
+_SUM_ROUNDING = 64 * EPSILON
 
 
 class _Factors(NamedTuple):
@@ -96,6 +97,8 @@ class BandedSystem(SmallSystem):
         uniform[:, self.balance_state] = weights[:, None, None]
         slowest = self._preconditioned(factors, uniform)
         lost = totals - (balance * solution).sum(axis=(0, 1))
+        # A loss within the rounding of this sum is none, and a region that is never emptied would keep it for ever.
+        lost[abs(lost) <= _SUM_ROUNDING * abs(balance * solution).sum(axis=(0, 1))] = 0
         return solution + slowest * lost / (balance * slowest).sum(axis=(0, 1))
 
     def _refined(self, factors: _Factors, phi: Array, right: Array, first: Array) -> tuple[Array, Array]:

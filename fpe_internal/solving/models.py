@@ -71,12 +71,16 @@ class SmallModels:
         self._direct = False
         self._subspace: Subspace | None = None
 
-    def checked(self, band: Band, probe: Probe, tolerance: float) -> CheckedModel:
-        """A model that is good at the frequencies of `band`, by the cheaper road or by the one that succeeds."""
+    def checked(self, band: Band, probe: Probe, tolerance: float, inversions: int = 1) -> CheckedModel:
+        """A model that is good at the frequencies of `band`, by the cheaper road or by the one that succeeds.
+
+        The caller will use it for about so many `inversions`.
+        """
         self._direct = self._direct or (self._subspace is None and self._costs_at_most(self._reduction_work(band)))
         if not self._direct:
             reduced = self.reduced(band, probe, tolerance)
-            if not (self._system.space.comm.bcast(reduced.failed(tolerance)) and self._costs_at_most(_AFFORDABLE)):
+            failed = self._system.space.comm.bcast(reduced.failed(tolerance))
+            if not (failed and self._costs_at_most(_AFFORDABLE / inversions)):
                 return reduced
             self._direct = True
         with self._progress.phase("evolution"):

@@ -23,6 +23,8 @@ from fpe_internal.solving.transform import model_growth
 _MOST_ROUNDS = 6
 # A model that is good at one time is good within this factor of it.
 _NEARBY = 1.2
+# About so many windows of time are inverted in one search.
+_INVERSIONS = 10
 # A time with a larger relative error is not reported.
 _MEANINGLESS = 0.5
 
@@ -48,7 +50,7 @@ def first_passage(
     cautions = [
         Caution(
             f"the tolerance {tolerance:g} was not met for {name}: the estimated error is {error:.2g}; "
-            "it is too sensitive to rounding",
+            + ("it is later than can be resolved" if value == math.inf else "it is too sensitive to rounding"),
             ToleranceWarning,
         )
         for name, value, error in zip(names, values, relative, strict=True)
@@ -96,6 +98,9 @@ class _Search:
                 break
         else:
             errors[:] = np.inf
+        if np.isinf(found).any() and not self._request.growth:
+            lowest = self._comm.bcast(self._curve().final_level(end * SEARCH_RANGE))
+            errors[np.isinf(found) & (lowest < survivals)] = np.inf
         return found, errors
 
     def mean(self, start: float) -> tuple[float, float]:
@@ -144,7 +149,9 @@ class _Search:
 
     def _converge(self, band: Band, watch: Callable[[SurvivalCurve], Watched]) -> Array:
         request = self._request
-        checked = request.models.checked(band, lambda model: [watch(self._curve(model))], request.solver.tolerance)
+        checked = request.models.checked(
+            band, lambda model: [watch(self._curve(model))], request.solver.tolerance, _INVERSIONS
+        )
         self._model, (errors,) = checked.model, checked.errors
         return self._comm.bcast(np.nan_to_num(ratio(errors.total, errors.sizes), nan=np.inf, posinf=np.inf))
 

@@ -168,6 +168,16 @@ def test_a_minor_release_does_not_hide_the_escape_times():
     assert record.median_error < record.tolerance
 
 
+def test_rounding_leaves_no_mass_in_a_region_that_is_never_emptied():
+    record = judge(100)
+    assert record.mean_error < record.tolerance
+
+
+def test_an_escape_beyond_the_search_is_not_called_never():
+    """The median is 3e31, and the last output 0.036."""
+    assert any("later than can be resolved" in warning for warning in judge(157).warnings)
+
+
 def test_an_unstable_discrete_system_is_warned_of():
     """A rate of 8e5 in one of four columns of cells. The oracle's mass grows from 17 to 47,000, and ours is -3."""
     problem, times, tolerance = problem_for(655).posed()
