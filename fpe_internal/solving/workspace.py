@@ -119,7 +119,8 @@ class Workspace:
                     with progress.phase("first passage"), _failures_explained(request):
                         passage, of_passage = first_passage(request, model, levels, earliest)
         columns = dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True))
-        if (impossible := impossible_masses(system, columns["mass"])).any():
+        # Too few given steps can do the same, and have their own warning.
+        if not solver.steps and (impossible := impossible_masses(system, columns["mass"])).any():
             cause = "the total mass is impossible there, as the discrete system is unstable; refine the mesh"
             route.account.add_errors(time.values, 1.0 * impossible, np.ones(len(impossible)), solver.tolerance, cause)
         error, of_solve = _summed_up(route.account, request)

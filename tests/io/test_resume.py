@@ -90,16 +90,16 @@ def test_kills_and_changes_of_rank_count_leave_the_result_as_it_was(tmp_path, wa
     (case := tmp_path / "case.toml").write_text(CASE + WAYS[way])
     out = tmp_path / "out"
     assert fpe("run", case, "--out", tmp_path / "unbroken").returncode == 0
-    process = start(case, out, 2)
+    process = start(case, out, 1)
     wait_for(lambda: saved_step(out) > 200, process)
     kill(process)
-    process, earlier = start(case, out, 1, "--resume"), saved_step(out)
+    process, earlier = start(case, out, 2, "--resume"), saved_step(out)
     wait_for(lambda: saved_step(out) > earlier and len(list(out.glob("checkpoint/step*"))) > 1, process)  # in a save
     kill(process)
     refused = fpe("run", case, "--out", out, "--resume", "--set", "k=2")
     assert (refused.returncode, "changed at parameters.k" in refused.stderr) == (2, True)
     assert saved_step(out) > earlier
-    result = fpe("run", case, "--out", out, "--resume", ranks=2)
+    result = fpe("run", case, "--out", out, "--resume")
     assert result.returncode == 0, result.stderr
     assert_same_results(out, tmp_path / "unbroken")
 
