@@ -13,8 +13,12 @@ from fpe_internal.errors import InputError, MeshWarning
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.coefficients import Coefficient
 from fpe_internal.fem.forcing import Sampling, integrals
+from fpe_internal.fem.pieces import Pieces
+from fpe_internal.fem.quadrature import Rule, integrate
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.unresolved import unresolved_cells
+from fpe_internal.fem.survey import survey_cells
+from fpe_internal.model.fields import Callback, as_field
+from fpe_internal.model.formulas.formula import Formula
 
 PI, CLOSED = math.pi, {"default": Boundary("reflecting")}
 DISC = "(x - 0.5)^2 + (y - 0.47)^2 < 0.09"
@@ -97,6 +101,21 @@ def test_a_thin_source_that_moves(source, rate):
     problem = Problem(grid(10), [State("a", 1, source=source)], boundary=CLOSED, observe=Observe())
     solution = fpe.solve(problem, Time(end=1), Solver(steps=4, order=2))
     assert solution.observables["mass"][-1] == pytest.approx(rate, rel=1e-5, abs=0)
+
+
+def unresolved_cells(space, data):
+    """Those inside which the survey and the quadrature find a jump or a peak."""
+    field = as_field(data)
+    if isinstance(field, Formula):
+        known = survey_cells(space, field, 0.0)
+        cells = np.flatnonzero(known.may_jump | known.steep)
+        found = integrate(space, field, 0.0, Pieces.of_cells(space, cells), space.element, among=space.cell_count)
+        return cells[known.steep[cells] | (found.jumps & (found.lowest < found.highest))]
+    if not isinstance(field, Callback):
+        return []
+    rule = Rule(space, Pieces.of_cells(space, np.arange(space.cell_count)), space.element)
+    values = rule.values(field, 0.0)
+    return np.flatnonzero(rule.too_rough(values, 0) & ~(rule.misfits(values) <= 0.05 * np.ptp(values, axis=0)))
 
 
 def test_unresolved_cells():

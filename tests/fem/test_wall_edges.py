@@ -11,7 +11,7 @@ from fpe_internal.errors import InputError, MeshWarning
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.forcing import Sampling
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.unresolved import cells_at_wall_edges
+from fpe_internal.fem.walls import Exterior
 
 REFLECTING = Boundary("reflecting")
 
@@ -63,6 +63,11 @@ def test_a_robin_constant_that_jumps():
     assert integral_of_y_squared(system, "xmax") == pytest.approx((0.25**3 + 7 * (0.54**3 - 0.52**3)) / 3)
 
 
+def cells_at_wall_edges(space, where):
+    exterior = Exterior(space)
+    return np.unique(exterior.facets[exterior.covered(where, exterior.at_midpoints(where)).cut, 0])
+
+
 def test_a_dirichlet_wall_says_how_far_off_it_is():
     (caution,) = system_with(window=Boundary("absorbing", where="x > 0.99 and abs(y - 0.5) < 0.1")).cautions
     assert caution.is_a(MeshWarning)
@@ -74,7 +79,7 @@ def test_edges_on_nodes_and_slack_round_a_corner_pass(where):
     wall = Boundary("absorbing", where=where)
     system = system_with(window=wall)
     assert not system.cautions
-    assert not len(cells_at_wall_edges(system.space, {"window": wall}))
+    assert not len(cells_at_wall_edges(system.space, where))
 
 
 def test_a_window_that_no_midpoint_sees_is_named():
@@ -84,5 +89,5 @@ def test_a_window_that_no_midpoint_sees_is_named():
     (caution,) = system_with(window=Boundary("absorbing", where=f"x < 0.01 or ({narrow})")).cautions
     assert "near (1, 0.5625)" in caution
     space = Space(grid(8, 8), 1)
-    (cell,) = cells_at_wall_edges(space, {"window": Boundary("absorbing", where=narrow)})
+    (cell,) = cells_at_wall_edges(space, narrow)
     assert {(1, 0.5), (1, 0.625)} < {(x, y) for x, y, _ in np.round(space.coordinates[space.cell_dofs[cell]], 9)}
