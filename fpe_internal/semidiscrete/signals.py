@@ -95,11 +95,6 @@ class Signal:
         return (values / so_far[:, None, None]).max(axis=(0, 1))
 
     @cached_property
-    def mean_magnitudes(self) -> Array:
-        """The mean of |g| over (0, end], for each component."""
-        return self.pieces.widths @ (piecewise.WEIGHTS / 2 @ abs(self.pieces.values[:, :, 0])) / self.end
-
-    @cached_property
     def _significant(self) -> Array:
         """The Legendre coefficients without those that are rounding, which derivatives would amplify."""
         coefficients = self.pieces.coefficients
