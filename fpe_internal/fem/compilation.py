@@ -14,9 +14,9 @@ from fpe_internal.fem import form_cache
 from fpe_internal.parallel import shared_errors
 
 _SECONDS_TO_WAIT = 60  # for another process that compiles the same form, where there are no locks
-_OPENED: set[Path] = set()  # caches whose libraries this process has looked into; once is enough
-# The folder's time of change when it was last whole. Listing thousands of forms takes longer than loading one.
-_WHOLE_AT: dict[Path, int] = {}
+# The caches whose libraries this process has looked into; once is enough. Each has its time of change when it was last
+# known to be whole, since listing thousands of forms takes longer than loading one.
+_WHOLE_AT: dict[Path, int | None] = {}
 
 
 def compiled(form: Any, comm: MPI.Comm) -> Any:
@@ -51,9 +51,7 @@ def _lock_and_heal(cache: Path, stack: ExitStack) -> None:
     try:
         alone = stack.enter_context(form_cache.locked(cache))
         if _WHOLE_AT.get(cache) != cache.stat().st_mtime_ns:
-            form_cache.heal(cache, alone=alone, thorough=cache not in _OPENED)
-            if alone:
-                _WHOLE_AT[cache] = cache.stat().st_mtime_ns
+            form_cache.heal(cache, alone=alone, thorough=cache not in _WHOLE_AT)
+            _WHOLE_AT[cache] = cache.stat().st_mtime_ns if alone else None
     except OSError as error:
         raise ComputationError(f"cannot write compiled forms to {cache}: {error}; set XDG_CACHE_HOME") from None
-    _OPENED.add(cache)
