@@ -14,6 +14,7 @@ from mpi4py import MPI
 from fpe_internal import cautions
 from fpe_internal.errors import InputError, MeshWarning, located, unknown
 from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
+from fpe_internal.io.fit_table import read_fit
 from fpe_internal.io.text import read_text
 from fpe_internal.io.toml_text import parse_toml
 from fpe_internal.mesh.table import Mesh
@@ -409,9 +410,9 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         each("boundary", lambda _, given: read.boundary(given)),
         table("time", Time, "end", output=read.output_times) if "time" in tables or "fit" not in tables else None,
         table("solver", Solver, "tolerance steps order accuracy max_unknowns"),
-        table("observe", Observe, "probes msd_origin quantiles"),
+        table("observe", Observe, "probes msd_origin quantiles profiles planes"),
         table("output", Output, "checkpoint_seconds"),
-        table("fit", Fit, "vary starts rows", data=beside) if "fit" in tables else None,
+        read_fit(tables["fit"], read, beside) if "fit" in tables else None,
     )
     as_read = dict(zip(_TABLES, interpreted, strict=True))
     return Case(path, **as_read, _tables=tables, _comm=comm, _built=built, _as_read=as_read)
