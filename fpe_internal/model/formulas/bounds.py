@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.groups import group_of
 from fpe_internal.model.formulas.operations import Node
 
 # The worst that may happen in a box. An operation inherits the worst of its operands.
@@ -78,13 +79,14 @@ class _Range(NamedTuple):
 
 type _Rule = Callable[..., _Range]
 _UNKNOWN = _Range(np.float64(-np.inf), np.float64(np.inf), _UNDEFINED)
+_IN_OR_OUT = _Range(np.float64(0), np.float64(1))  # inside() is constant in each cell
 
 
 def _range_of(node: Node, variables: Mapping[str, _Range]) -> _Range:
     if node.operation in ("number", "parameter"):
         return _Range(np.float64(node.value), np.float64(node.value))
     if node.operation == "variable":
-        return variables.get(node.name, _UNKNOWN)
+        return variables.get(node.name, _UNKNOWN if group_of(node.name) is None else _IN_OR_OUT)
     if node.operation == "product":
         return _product(node, variables)
     operands = (_range_of(operand, variables) for operand in node.operands)

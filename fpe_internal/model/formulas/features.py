@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.groups import group_of
 from fpe_internal.model.formulas.operations import Node, constant, names_in, walk
 
 # These functions change their course over a unit of their argument.
@@ -113,7 +114,12 @@ def combined(operation: str, *operands: Formula) -> Formula:
 
 
 def _varying_in_space(formula: Formula) -> Iterator[Node]:
-    return (node for node in walk(formula.tree) if node.operands and names_in(node) - {"t"})
+    """The operations whose values vary within a cell, which that of inside() does not."""
+
+    def varies(node: Node) -> bool:
+        return any(name != "t" and group_of(name) is None for name in names_in(node))
+
+    return (node for node in walk(formula.tree) if node.operands and varies(node))
 
 
 def _interface(node: Node, text: str) -> Interface | None:

@@ -1,6 +1,6 @@
 """A formula of position, time and named parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fpe_internal.display import abridged
 from fpe_internal.errors import InputError, located
 from fpe_internal.model.formulas import parser
+from fpe_internal.model.formulas.groups import group_of, within
 from fpe_internal.model.formulas.operations import COMPARISONS, Node, constant, evaluate, names_in, walk
 from fpe_internal.model.formulas.separation import separate
 
@@ -46,7 +47,19 @@ class Formula:
     def constant(self) -> float | None:
         return None if self.variables else float(self.value({}))
 
+    @cached_property
+    def groups(self) -> frozenset[str]:
+        """The names of the groups of cells that it asks about with inside()."""
+        return frozenset(group for group in map(group_of, self.variables) if group is not None)
+
+    def within(self, groups: Collection[str]) -> "Formula":
+        """This formula in a cell that belongs to `groups` and to no others."""
+        return Formula(within(self.tree, groups), self.text) if self.groups else self
+
     def value(self, variables: Mapping[str, Any]) -> Any:
+        if self.groups and not self.variables <= variables.keys():
+            text = abridged(self.text, longest=80)
+            raise InputError(f"inside() needs the mesh's cells, but '{text}' is taken at bare points here")
         with np.errstate(all="ignore"):
             return evaluate(self.tree, variables)
 

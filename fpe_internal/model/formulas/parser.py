@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 
 from fpe_internal.errors import InputError, unknown
+from fpe_internal.model.formulas.groups import group_of, inside
 from fpe_internal.model.formulas.operations import ARITY, COMPARISONS, CONSTANTS, Node, constant, walk
 
 MAX_LENGTH = 20_000
@@ -20,6 +21,11 @@ _TOKEN = re.compile(rf"{_NUMBER}|{_NAME}|\*\*|[<>=!]=|&&|\|\||\S")
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "²": "^2", "³": "^3"})
 _SPELLINGS = {"^": "**", "&&": "and", "&": "and", "||": "or", "|": "or"}
 _WORDS = ("and", "or", "not")
+# A group's name is taken as it stands. In quotes it runs to the first quote that a bracket follows.
+_QUOTES = "'\"‘’‚“”„«»"
+_INSIDE = re.compile(
+    rf"(?<![\w.])inside\s*\((?:\s*[{_QUOTES}](?P<quoted>.+?)[{_QUOTES}]\s*|(?P<bare>[^(){_QUOTES}]+))\)", re.IGNORECASE
+)
 
 
 def is_name(text: str) -> bool:
@@ -30,11 +36,19 @@ def is_name(text: str) -> bool:
 def parse(text: str, variables: Sequence[str], parameters: Mapping[str, float]) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; shorten it to at most {MAX_LENGTH:,}")
-    text = unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY)
     # Names such as flux.xmax or "mass.état lié" are one token, whatever they contain.
     odd = sorted((name for name in variables if not is_name(name)), key=len, reverse=True)
     pattern = re.compile("".join(re.escape(name) + r"(?![\w.])|" for name in odd) + _TOKEN.pattern)
-    return _Parser(pattern.findall(text), variables, parameters).formula()
+
+    def tokens_of(part: str) -> list[str]:
+        return pattern.findall(unicodedata.normalize("NFC", part).translate(_TYPOGRAPHY))
+
+    tokens, start = [], 0
+    for call in _INSIDE.finditer(text):
+        if group := call["quoted"] or call["bare"].strip():
+            tokens += [*tokens_of(text[start : call.start()]), inside(group).name]
+            start = call.end()
+    return _Parser(tokens + tokens_of(text[start:]), variables, parameters).formula()
 
 
 class _Parser:
@@ -111,11 +125,17 @@ class _Parser:
             return self._bracketed(1, "a bracket")[0]
         if token in self._variables:
             return Node("variable", name=token)
+        if (group := group_of(token)) is not None:
+            if "x" not in self._variables:
+                raise InputError("inside() varies in space, which this value cannot")
+            return inside(group)
         if re.fullmatch(_NUMBER, token):
             return constant(float(token))
         if not is_name(token):
             raise InputError(f"unexpected '{token}' where a number or a name should stand")
         if self._take("("):
+            if token.lower() == "inside":
+                raise InputError("inside takes one group of cells, as in inside(nucleus), inside(7) or inside('a (b)')")
             if token.lower() not in ARITY:
                 raise unknown("function", token, ARITY)
             return Node(token.lower(), self._bracketed(ARITY[token.lower()], token))
