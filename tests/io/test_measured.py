@@ -1,4 +1,3 @@
-import datetime
 import zipfile
 
 import numpy as np
@@ -150,6 +149,15 @@ def test_missing_cells_are_nan(saved, missing):
     assert_reads(saved(f"time,signal\n{missing},1\n2,{missing}\n3,4\n"), [[NAN, 1], [2, NAN], [3, 4]])
 
 
+def test_given_markers_are_missing_too(saved):
+    path = saved("time,signal\n1,-9999.0\n2,<lod\n3,4\n")
+    assert_reads(path, [[1, NAN], [2, NAN], [3, 4]], missing=[-9999, "<LOD"])
+
+
+def test_the_longest_run_of_numbers_is_suggested(saved):
+    assert_refuses(saved("1\n*** model\n 1 2\n*** data\n 0 1\n 20 0.7\n 40 0.5\n"), "[5, 7]", columns=[1, 2])
+
+
 def test_times_are_returned_as_they_stand(saved):
     assert_reads(saved("time,signal\n2,1\n-1,2\n2,3\n\n0,4\n"), [[2, 1], [-1, 2], [2, 3], [0, 4]])
 
@@ -227,8 +235,22 @@ def test_numbers_may_be_headers(workbook):
     assert_reads(workbook(Data=[["time", 10], *VALUES]), columns=["time", "10"])
 
 
-def test_clock_times_and_truth_values_are_not_numbers(workbook):
-    assert_refuses(workbook(Data=[NAMES, [datetime.time(0, 5), 1]]), "line 2", "00:05:00")
+@pytest.mark.parametrize("stray", ["XFD1048576", "ZZ100000"])
+def test_a_stray_cell_far_away_spoils_only_its_own_sheet(workbook, stray):
+    book = openpyxl.load_workbook(path := workbook(Notes=[["a"]], Data=[NAMES, *VALUES]))
+    book["Notes"][stray] = 1
+    book.save(path)
+    assert_refuses(path, "sheet 'Notes'", "stray cells", "set `sheet`")
+    assert_reads(path, sheet="Data")
+
+
+def test_a_cut_off_workbook_is_refused(workbook, saved):
+    content = workbook(Data=[NAMES, *VALUES]).read_bytes()
+    assert_refuses(saved(content[: len(content) // 2]), "workbook")
+    assert_refuses(saved(b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + b"\xfe" * 700), "workbook")
+
+
+def test_truth_values_are_not_numbers(workbook):
     assert_refuses(workbook(Data=[NAMES, [1, 2], [2, True]]), "line 3", "True")
 
 

@@ -9,6 +9,7 @@ from functools import lru_cache
 from fpe_internal.errors import InputError, unknown
 from fpe_internal.io.measured.cells import Row, is_number, is_text, letter, spelled
 from fpe_internal.io.measured.sheets import SPACES, Sheet
+from fpe_internal.io.measured.stamps import stamp
 
 
 class ColumnNotFound(InputError):
@@ -28,6 +29,10 @@ def find_columns(sheet: Sheet, wanted: Sequence[str | int], first_line: int, not
     return Columns(tuple(_position(sheet, header, name, notes) for name in wanted), header)
 
 
+def has_header(sheet: Sheet, name: str) -> bool:
+    return any(_matches(row, name) for row in sheet.rows_with_words)
+
+
 @lru_cache(maxsize=2**12)
 def folded(name: str) -> str:
     """A name without what people vary freely: letter case, spaces, underscores and a comment mark."""
@@ -38,7 +43,7 @@ def _header(sheet: Sheet, names: list[str], first_line: int) -> Row | None:
     """The row with most of `names`, and of several the one just above the first data from `first_line` on."""
     words = [name for name in names if _spelled_position(sheet, name) is None]
     # Letters alone are headers only if a row has them all: a unit "A" or a group "B" is not one.
-    rows = [row for row in sheet.rows if any(map(is_text, row.cells)) and (words or not row.has_numbers)]
+    rows = [row for row in sheet.rows_with_words if words or not row.has_numbers]
     rows = [row for row in rows if all(_matches(row, name) for name in names) or _has_any(row, words)]
     counts = [sum(bool(_matches(row, name)) for name in names) for row in rows]
     most = max(counts, default=0)
@@ -56,7 +61,10 @@ def _has_any(row: Row, names: list[str]) -> bool:
 
 
 def _is_mostly_numbers(row: Row) -> bool:
-    return row.has_numbers and sum(map(is_number, row.cells)) >= min(2, 1 + sum(map(is_text, row.cells)))
+    if not row.has_numbers:
+        return False
+    words = [cell for cell in row.cells if is_text(cell) and not stamp(cell)]
+    return sum(map(is_number, row.cells)) >= min(2, 1 + len(words))
 
 
 def _matches(row: Row, name: str) -> list[int]:

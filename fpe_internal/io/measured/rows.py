@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import pairwise
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -118,15 +118,21 @@ def _check_columns_have_numbers(data: list[Row], columns: Columns, span: tuple[i
 
 
 def _check_no_text(data: list[Row], columns: Columns) -> None:
-    for index, row in enumerate(data):
+    for row in data:
         column = _text_column(row, columns)
         if column is not None:
-            rest = data[:index] or data[1:]
+            rest = _longest_run(data, columns)
             raise InputError(
                 f"line {row.line}, column {letter(column)}: {shown(row.cell(column))} is not a finite number; "
                 "correct or empty the cell, or, if the row is a heading or a summary, choose the data with `rows`"
                 + (f", such as [{rest[0].line}, {rest[-1].line}]" if rest else "")
             )
+
+
+def _longest_run(data: list[Row], columns: Columns) -> list[Row]:
+    """Of rows without text, judged by the numbers that they hold in `columns`."""
+    runs = [list(run) for clean, run in groupby(data, lambda row: _text_column(row, columns) is None) if clean]
+    return max(runs, key=lambda run: sum(is_number(row.cell(c)) for row in run for c in columns.positions), default=[])
 
 
 def _check_alignment(sheet: Sheet, data: list[Row], header: Row | None, by_name: bool) -> None:

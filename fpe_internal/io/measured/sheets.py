@@ -1,7 +1,6 @@
 """Workbooks and delimited text, cut into rows of cells."""
 
 import csv
-import io
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -9,10 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
-
 from fpe_internal.errors import InputError
-from fpe_internal.io.measured.cells import COMMENT_MARKS, Cell, Row, is_number
+from fpe_internal.io.measured.cells import COMMENT_MARKS, Cell, Row, is_number, is_text
+from fpe_internal.io.measured.stamps import stamp
+from fpe_internal.io.measured.workbooks import read_workbook
 from fpe_internal.io.text import decode, read_bytes
 
 SPACES = " "
@@ -32,17 +31,30 @@ class Sheet:
     name: str | None = None
     separator: str | None = None
     guessed_code_page: str | None = None
+    fault: str | None = None  # why a worksheet could not be read
 
     @cached_property
     def width(self) -> int:
         return max((len(row.cells) for row in self.rows if row.has_numbers), default=0)
+
+    @cached_property
+    def rows_with_words(self) -> list[Row]:
+        """Those that could be a header. A row of numbers with its time is none."""
+        return [
+            row
+            for row in self.rows
+            if any(is_text(cell) and not (row.has_numbers and stamp(cell)) for cell in row.cells)
+        ]
 
 
 def read_sheets(path: Path, encoding: str | None, expected_words: Sequence[str]) -> list[Sheet]:
     """The content decides how a file is read: instruments often call their text files .xls."""
     content = read_bytes(path)
     if content.startswith(_WORKBOOK_SIGNATURES):
-        return _worksheets(content)
+        return [
+            Sheet(_filled([_row(*row) for row in own.rows]), own.name, fault=own.fault)
+            for own in read_workbook(content)
+        ]
     text, code_page = decode(content, encoding, expected_words)
     if re.match(r"\s*<(\?xml|!doctype|html|table)", text, re.IGNORECASE):
         raise InputError("this is HTML or XML; open it in a spreadsheet and save it as xlsx or CSV")
@@ -54,32 +66,18 @@ def read_sheets(path: Path, encoding: str | None, expected_words: Sequence[str])
     return [Sheet(_filled(_text_rows(lines, separator)), separator=separator, guessed_code_page=code_page)]
 
 
-def _worksheets(content: bytes) -> list[Sheet]:
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [sheet.name for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
-        grids = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
-    except (CalamineError, OSError) as error:
-        raise InputError(f"cannot read this as a workbook ({error}); save it as xlsx without a password") from None
-    return [
-        Sheet(_filled([_row(line, values) for line, values in enumerate(grid, 1)]), name)
-        for name, grid in grids.items()
-    ]
-
-
 def _filled(rows: list[Row]) -> tuple[Row, ...]:
     return tuple(row for row in rows if any(cell != "" for cell in row.cells))
 
 
-def _row(line: int, values: Sequence[object]) -> Row:
+def _row(line: int, values: Sequence[Cell]) -> Row:
     return Row(line, tuple(map(_cell, values)))
 
 
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    text = str(value)
-    return (text if text.isascii() else unicodedata.normalize("NFC", text.translate(_INVISIBLE))).strip()
+def _cell(value: Cell) -> Cell:
+    if not isinstance(value, str):
+        return value
+    return (value if value.isascii() else unicodedata.normalize("NFC", value.translate(_INVISIBLE))).strip()
 
 
 def _likely_separator(lines: list[str]) -> str:
@@ -96,6 +94,8 @@ def _separates(separator: str, line: str) -> bool:
         return False
     if separator == "," and any(re.fullmatch(r"\d+\s+[-+−]?\d+", cell) for cell in cells):
         return False  # 0,5 0,1
+    if separator == "," and any(stamp(cell.rpartition(" ")[0]) and not stamp(cell) for cell in cells):
+        return False  # 09:00:00 0,5
     return any(map(is_number, cells))
 
 
