@@ -20,6 +20,8 @@ LAYERS = (
 WITHOUT_MESH = ("evolution", "semidiscrete")
 # The front doors import every layer. Nothing may import them, but for the constant __version__.
 ENTRANCES = (PACKAGE, f"{PACKAGE}.__main__")
+# One method each needs these, and says so if they are missing.
+OPTIONAL = {"pandas"}
 CONDA_NAMES = {"dolfinx-solver-real": "fenics-dolfinx", "gmsh": "python-gmsh", "matplotlib": "matplotlib-base"}
 
 
@@ -132,7 +134,7 @@ def project_names(requirements):
 
 def test_every_imported_library_is_declared():
     imported = {name.split(".")[0] for path in (ROOT / PACKAGE).rglob("*.py") for name in imported_names(path)}
-    libraries = imported - sys.stdlib_module_names - {PACKAGE}
+    libraries = imported - sys.stdlib_module_names - {PACKAGE} - OPTIONAL
     assert {"numpy", "PIL", "gmsh"} <= libraries
     # conda splits the solver's wheel in two, and records no owner for some modules.
     owners = importlib.metadata.packages_distributions() | {

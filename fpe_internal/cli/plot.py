@@ -13,7 +13,8 @@ from fpe_internal.errors import InputError
 from fpe_internal.io.files import write_figure
 from fpe_internal.plot.curves import observables_figure
 from fpe_internal.plot.fields import still, write_animation
-from fpe_internal.plot.stored import StoredFields, read_errors, read_observables, read_summary
+from fpe_internal.plot.profiles import profiles_figure
+from fpe_internal.plot.stored import StoredFields, read_errors, read_observables, read_profiles, read_summary
 
 _PAST_THE_END = 1.01  # a last output time that is typed with three digits may be rounded up
 
@@ -42,6 +43,9 @@ def _draw(arguments: argparse.Namespace) -> None:
     errors = read_errors(directory, observables) if "mesh_error" in summary else None
     write_figure(directory / "observables.png", observables_figure(observables, errors))
     _say(f"Wrote {directory / 'observables.png'}.")
+    if summary.get("method") != "particles" and (profiles := read_profiles(directory)):
+        write_figure(directory / "profiles.png", profiles_figure(profiles))
+        _say(f"Wrote {directory / 'profiles.png'}.")
     if not fields:
         return _say(f"note: {directory} holds no fields to draw")
     write_figure(directory / "fields.png", still(fields.series([index])))

@@ -2,25 +2,59 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import Any
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+import scipy.sparse
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem.space import Space
+from fpe_internal.mesh.curving import present_ball
 
 # A point may lie outside a cell by this much, in reference coordinates, and still be in it.
 _OUTSIDE = 1e-8
 # A point on a curved surface lies off its flat facets by up to a fraction of their size.
 _OFF_SURFACE = 0.25
+# The cells of a disc or ball miss its wall by less than this, in reference coordinates.
+_OFF_CURVED_WALL = 0.25
+# A point that was typed with six digits may lie outside a disc or ball by this share of the radius.
+_TYPED = 1e-6
+# No point of a cell is further from its first node than this many times its size, even if it is curved.
+_REACH = 1.5
 
 
 def point_vector(space: Space, point: Sequence[float]) -> Array:
     """The value of each basis function at `point`. One cell is chosen among all ranks', so a border counts once."""
     return _located(space, point)[0]
+
+
+def line_matrix(space: Space, points: Array) -> tuple[Any, Array]:
+    """For points on one straight line: the sparse map from nodal values, ghosts included, to this rank's part of the
+    values there; and which of the points lie in the domain."""
+    return space.cache.get(("line", points.shape, points.tobytes()), lambda: _line_matrix(space, points))
+
+
+def _line_matrix(space: Space, points: Array) -> tuple[Any, Array]:
+    offsets = space.mesh.geometry.x[space.cell_nodes[:, 0], : points.shape[1]] - points[0]
+    direction = (points[-1] - points[0]) / np.linalg.norm(points[-1] - points[0])
+    off_line = np.linalg.norm(offsets - np.outer(offsets @ direction, direction), axis=1)
+    candidates = np.flatnonzero(off_line <= _REACH * _sizes(space))
+    found = [_best_placement(space, point, candidates) for point in points]
+    misses = np.array(space.comm.allgather([placement[0] for placement in found]))
+    allowed = np.ones(len(points))
+    if ball := present_ball(space.domain):
+        in_ball = np.linalg.norm(points - ball.centre, axis=1) <= (1 + _TYPED) * ball.radius
+        allowed[in_ball] = _OFF_CURVED_WALL / _OUTSIDE
+    inside = misses.min(axis=0) <= allowed
+    matrix = scipy.sparse.lil_array((len(points), space.ghosted_size))
+    for index in np.flatnonzero(inside & (misses.argmin(axis=0) == space.comm.rank)):
+        _, cell, reference = found[index]
+        matrix[index, space.cell_dofs[cell]] = space.element.tabulate(0, reference).ravel()
+    return matrix.tocsr(), inside
 
 
 def spacing_at(space: Space, point: Sequence[float]) -> float:
@@ -38,7 +72,7 @@ def _located(space: Space, point: Sequence[float]) -> tuple[Array, float, int | 
 
 
 def _vector_and_size(space: Space, point: Array) -> tuple[Array, float, int | None]:
-    found = min(_placements(space, point), default=(np.inf, 0, np.zeros(0)), key=lambda placement: placement[0])
+    found = _best_placement(space, point, np.arange(space.cell_count))
     miss, rank = space.comm.allreduce((found[0], space.comm.rank), MPI.MINLOC)
     if miss > 1:
         lower, upper = (", ".join(f"{value:.6g}" for value in corner) for corner in space.bounds)
@@ -57,12 +91,16 @@ def _sizes(space: Space) -> Array:
     return space.cache.get("sizes", lambda: space.mesh.h(space.mesh.topology.dim, cells))
 
 
-def _placements(space: Space, point: Array) -> list[tuple[float, int, Array]]:
-    """For each cell nearby: by how much it misses the point (1 is the most allowed), and the reference position."""
+def _best_placement(space: Space, point: Array, cells: Array) -> tuple[float, int, Array]:
+    return min(_placements(space, point, cells), default=(np.inf, 0, np.zeros(0)), key=lambda placement: placement[0])
+
+
+def _placements(space: Space, point: Array, cells: Array) -> list[tuple[float, int, Array]]:
+    """For those `cells` nearby: by how much each misses the point (1 is the most allowed), and the position in it."""
     dimension, tdim = len(point), space.mesh.topology.dim
     x = space.mesh.geometry.x[:, :dimension]
     sizes = _sizes(space)
-    near = np.flatnonzero(np.linalg.norm(x - point, axis=1)[space.cell_nodes[:, 0]] <= 1.5 * sizes)
+    near = cells[np.linalg.norm(x[space.cell_nodes[cells, 0]] - point, axis=1) <= _REACH * sizes[cells]]
     coordinate_map = space.mesh.geometry.cmaps[0]
     simplex = len(basix.geometry(space.mesh.basix_cell())) == tdim + 1
     placements = []

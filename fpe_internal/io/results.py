@@ -1,4 +1,4 @@
-"""Running a case into a directory: observables.csv, errors.csv, summary.json, fields and checkpoints."""
+"""Running a case into a directory: observables.csv, errors.csv, profiles.csv, summary.json, fields and checkpoints."""
 
 import dataclasses
 import fcntl
@@ -8,7 +8,7 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.environment import versions
-from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, located
+from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, Stopped, located
 from fpe_internal.fem.space import Space
 from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time, solver_of
@@ -30,14 +30,15 @@ from fpe_internal.mesh.table import input_files
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.driver import solved, with_default_estimate
+from fpe_internal.solving.profiles import profile_tables, with_profiles_apart, without_profiles
 from fpe_internal.solving.recorder import Nodal, Recorder
 from fpe_internal.solving.route import Saved
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
 
 FORMAT = 1
-SUMMARY, OBSERVABLES, ERRORS = "summary.json", "observables.csv", "errors.csv"
-_NAMES = (SUMMARY, OBSERVABLES, ERRORS, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
+SUMMARY, OBSERVABLES, ERRORS, PROFILES = "summary.json", "observables.csv", "errors.csv", "profiles.csv"
+_NAMES = (SUMMARY, OBSERVABLES, ERRORS, PROFILES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
 _OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
 # The table is rewritten after each of the first outputs, and then every few seconds.
 _PROMPT_OUTPUTS, _FLUSH_SECONDS = 200, 5
@@ -63,16 +64,26 @@ def run_case(
     with closing(Workspace()) as workspace, located(str(case.path)):
         solution = solved(workspace, problem, times, solver, progress, writer)
     of_mesh = [Caution(str(own.message), own.category) for own in raised if issubclass(own.category, AccuracyWarning)]
-    solution = dataclasses.replace(solution, warnings=(*of_mesh, *solution.warnings))
+    solution = dataclasses.replace(with_profiles_apart(solution), warnings=(*of_mesh, *solution.warnings))
 
     def finish() -> None:
         if solution.errors is not None:
             write_columns(directory / ERRORS, solution.errors)
+            _write_profiles(directory, solution.profiles)
         write_json(directory / SUMMARY, {**header, "status": "complete", **_report(solution)})
         remove(directory / checkpoints.FOLDER)
 
     on_root(comm, finish)
     return solution
+
+
+def _write_profiles(directory: Path, profiles: Mapping[str, Mapping[str, Array]]) -> None:
+    """One row for each profile, time and point."""
+    if not profiles:
+        return
+    tables = {name: np.column_stack([own.ravel() for own in table.values()]) for name, table in profiles.items()}
+    rows = ([name, *row.tolist()] for name, table in tables.items() for row in table)
+    write_csv(directory / PROFILES, ["profile", *next(iter(profiles.values()))], rows)
 
 
 def _identity(case: Case) -> dict[str, Any]:
@@ -120,7 +131,8 @@ def _essence(summary: dict[str, Any]) -> dict[str, Any]:
     ):
         table.pop(key, None)
     case["mesh"]["file"] = summary["mesh_digest"]
-    case["columns"] = [list(case["boundary"]), list(case["observe"]["probes"]), list(case["observe"]["regions"])]
+    named = [case["observe"].setdefault(key, {}) for key in ("probes", "regions", "profiles", "planes")]
+    case["columns"] = [list(table) for table in (case["boundary"], *named)]
     return case
 
 
@@ -147,12 +159,12 @@ class _Writer(Recorder):
     def __init__(self, case: Case, directory: Path, header: dict[str, Any], resumed: bool) -> None:
         super().__init__()
         self._output, self._directory, self._header, self._resumed = case.output, directory, header, resumed
-        self._begun, self._flushed = resumed, 0.0
+        self._begun, self._flushed, self._segments = resumed, 0.0, case.observe.profiles
         self._lock: int | None = None
 
     @contextmanager
     def recording(self, space: Space, states: Sequence[str], columns: Sequence[str]) -> Iterator[None]:
-        self._space, self._columns = space, columns
+        self._space, self._states, self._columns = space, states, columns
         self._writer = vtk.FieldWriter(self._directory, space, states) if self._output.fields else None
         if self._resumed:
             on_root(space.comm, self._take_lock)
@@ -162,7 +174,7 @@ class _Writer(Recorder):
         try:
             yield
             on_root(space.comm, self._flush)
-        except ComputationError:
+        except (ComputationError, Stopped):
             if space.comm.rank == 0 and self.rows:
                 with suppress(ComputationError):
                     self._flush()
@@ -181,7 +193,7 @@ class _Writer(Recorder):
             if self._space.comm.rank == 0 and (
                 len(self.rows) < _PROMPT_OUTPUTS or time.monotonic() > self._flushed + _FLUSH_SECONDS
             ):
-                self._flush()
+                self._flush(with_profiles=False)
 
     def _save(self, state: Saved) -> None:
         self._begin()
@@ -190,8 +202,12 @@ class _Writer(Recorder):
             self._directory, self._space, dataclasses.replace(state, shared={**state.shared, "rows": rows})
         )
 
-    def _flush(self) -> None:
-        write_csv(self._directory / OBSERVABLES, self._columns, self.rows)  # type: ignore[arg-type]
+    def _flush(self, with_profiles: bool = True) -> None:
+        """Profiles are too long to be rewritten at each output."""
+        columns = dict(zip(self._columns, np.reshape(self.rows, (-1, len(self._columns))).T, strict=True))
+        write_columns(self._directory / OBSERVABLES, without_profiles(self._segments, self._states, columns))
+        if with_profiles:
+            _write_profiles(self._directory, profile_tables(self._segments, self._states, columns))
         if self._writer:
             self._writer.write_index([row[0] for row in self.rows])
         self._flushed = time.monotonic()
@@ -204,7 +220,7 @@ class _Writer(Recorder):
 
     def _replace_earlier(self) -> None:
         self._take_lock()
-        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES, ERRORS):
+        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES, ERRORS, PROFILES):
             remove(self._directory / name)
         write_json(self._directory / SUMMARY, {**self._header, "status": "running"})
         for path in (self._directory / vtk.FOLDER).glob("*"):

@@ -1,15 +1,95 @@
 """What is measured, besides masses, norms and fluxes."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fpe_internal.errors import InputError
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
+
+_DEFAULT_POINTS, _MOST_POINTS = 101, 10_000
+
+
+@dataclass(frozen=True)
+class Segment:
+    """Where a profile is taken: at so many equally spaced `points`, of which `start` and `end` are two."""
+
+    start: Sequence[float]
+    end: Sequence[float]
+    points: int = _DEFAULT_POINTS
+
+    def __post_init__(self) -> None:
+        checks.set_fields(
+            self,
+            start=checks.numbers(self.start, "start"),
+            end=checks.numbers(self.end, "end"),
+            points=checks.whole(self.points, "points", 2, _MOST_POINTS),
+        )
+        if len(self.start) != len(self.end):
+            raise InputError(f"start has {len(self.start)} component(s) and end has {len(self.end)}; give both alike")
+        if self.start == self.end:
+            raise InputError("start and end are the same point; move one, or use a probe")
+
+    @classmethod
+    def of(cls, given: Any) -> "Segment":
+        return given if isinstance(given, cls) else cls(**_entries(given, ("start", "end"), "points"))
+
+    @property
+    def positions(self) -> Array:
+        """[point, axis]"""
+        return np.linspace(self.start, self.end, self.points)
+
+    @property
+    def distances(self) -> Array:
+        """Of each point from `start`."""
+        return np.linspace(0, math.dist(self.start, self.end), self.points)
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The plane through `point`. What crosses it along `normal`, which may have any length, counts as positive."""
+
+    point: Sequence[float]
+    normal: Sequence[float] = (1.0,)
+
+    def __post_init__(self) -> None:
+        checks.set_fields(self, point=checks.numbers(self.point, "point"), normal=checks.numbers(self.normal, "normal"))
+        if len(self.normal) != len(self.point):
+            raise InputError(f"give a normal with {len(self.point)} component(s), as the point has")
+        if not any(self.normal):
+            raise InputError("normal is 0; give the direction in which a flux counts as positive")
+
+    @classmethod
+    def of(cls, given: Any) -> "Plane":
+        if isinstance(given, cls):
+            return given
+        return cls(**_entries(given, ("point",), "normal")) if isinstance(given, Mapping) else cls(given)
+
+
+def _entries(given: Any, required: Sequence[str], optional: str) -> dict[str, Any]:
+    keys = [*required, optional]
+    if not isinstance(given, Mapping):
+        raise InputError(f"it must be a table with the keys {', '.join(keys)}")
+    entries = {checks.keyword(key, "key", keys): value for key, value in given.items()}
+    if len(entries) < len(given):
+        raise InputError("a key is given twice, in different letter case; keep one")
+    if missing := [key for key in required if key not in entries]:
+        raise InputError(f"{missing[0]} is missing; add it")
+    return entries
+
+
+def _each[T](given: Any, key: str, owner: str, make: Callable[[Any], T]) -> dict[str, T]:
+    made = {}
+    for name, entry in checks.table(given, key).items():
+        with located(f"{key}.{checks.label(name, owner)}"):
+            made[name] = make(entry)
+    return made
 
 
 @dataclass(frozen=True)
@@ -27,11 +107,18 @@ class Observe:
         The point from which the column msd takes the mean squared displacement.
     quantiles
         Fractions between 0 and 1. `Solution.first_passage` tells by when each has escaped.
+    profiles
+        Lines by name, each as {"start": [...], "end": [...], "points": 101}. `Solution.profiles` holds the density
+        along each, at the output times.
+    planes
+        By name, {"point": [...], "normal": [...]}; on an interval a position is enough. Each gives the columns
+        plane.NAME, the flux through it along the normal, and crossed.NAME, the net amount that has passed since t = 0.
 
     Raises
     ------
     InputError
-        If a name is not printable, a point is not made of numbers, or a fraction is out of range.
+        If a name is not printable, a point is not made of numbers, a line or plane is ill defined, or a
+        fraction is out of range.
 
     Examples
     --------
@@ -44,6 +131,8 @@ class Observe:
     regions: Mapping[str, Data] = field(default_factory=dict)
     msd_origin: Sequence[float] | None = None
     quantiles: Sequence[float] = ()
+    profiles: Mapping[str, Segment] = field(default_factory=dict)
+    planes: Mapping[str, Plane] = field(default_factory=dict)
 
     if TYPE_CHECKING:  # more may be given than is kept: numbers become tuples
 
@@ -53,6 +142,8 @@ class Observe:
             regions: Mapping[str, Data] = ...,
             msd_origin: Sequence[float] | NDArray[np.float64] | float | None = None,
             quantiles: Sequence[float] | NDArray[np.float64] | float = (),
+            profiles: Mapping[str, Mapping[str, Any] | Segment] = ...,
+            planes: Mapping[str, Mapping[str, Any] | Plane | Sequence[float] | float] = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -63,6 +154,8 @@ class Observe:
             regions={checks.label(name, "a region"): r for name, r in checks.table(self.regions, "regions").items()},
             msd_origin=None if self.msd_origin is None else checks.numbers(self.msd_origin, "msd_origin"),
             quantiles=checks.numbers(self.quantiles, "quantiles"),
+            profiles=_each(self.profiles, "profiles", "a profile", Segment.of),
+            planes=_each(self.planes, "planes", "a plane", Plane.of),
         )
         for name, region in self.regions.items():
             if not isinstance(region, str):  # text may be the name of a group, which only the mesh can tell

@@ -8,7 +8,8 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputError, located
+from fpe_internal.errors import InputError, InputWarning, located
+from fpe_internal.evolution.tally import Rates
 from fpe_internal.fem.forcing import integrals
 from fpe_internal.fem.linear_solvers import solve_mass
 from fpe_internal.fem.loads import cell_indicator
@@ -21,12 +22,16 @@ from fpe_internal.model.fields import Data, Field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
 from fpe_internal.observables.functionals import Decay, Fluxes, Integral, Mean, Norms, Observable, Survival, View
+from fpe_internal.observables.planes import Crossing
+from fpe_internal.observables.profiles import Profile
 from fpe_internal.observables.remainder import Remainder
 from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.system import Trajectory
 
 # Initial data whose mass is under this share of their magnitude have none: their signs cancel.
 _NO_MASS = 1e-9
+# Of all profiles, states and output times together. Their table then takes about 200 MB.
+_MOST_PROFILE_VALUES = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,15 @@ class Observables:
         """The map to [time, column]."""
         readers = [member.reader(view) for member in self.members]
         return lambda trajectory: np.column_stack([trajectory.times, *(read(trajectory) for read in readers)])
+
+    @property
+    def crossings(self) -> list[Crossing]:
+        return [member for member in self.members if isinstance(member, Crossing)]
+
+    def rates(self, view: View) -> Rates:
+        """What a trajectory must have tallied before it is read, if there are `crossings`."""
+        readers = [crossing.flux_reader(view) for crossing in self.crossings]
+        return lambda trajectory: np.hstack([read(trajectory) for read in readers])
 
     def initial(self) -> tuple[Array, Array]:
         """The row for t = 0 and the nodal values: the data before any wall has acted. There is no flux yet."""
@@ -73,6 +87,9 @@ def observables_of(
         members.append(Integral.named(f"region.{name}", states, weights, remainder.against(shape)))
         cautions += own
     members.append(Fluxes([f"flux.{key}" for key in system.outlets]))
+    for number, (name, plane) in enumerate(observe.planes.items()):
+        with located(f"observe.planes.{name}"):
+            members.append(Crossing.of(name, plane, number, system))
     if system.decays.any():
         members.append(Decay(["decay"], system.decays))
     if observe.msd_origin is not None:
@@ -87,10 +104,28 @@ def observables_of(
             "observe.quantiles: escape times need a positive initial mass, a way out, and no source, inflow or "
             "fixed value; change the problem, or drop quantiles"
         )
+    _require_few_profile_values(observe, len(states), 1 if times is None else len(times))
+    for name, segment in observe.profiles.items():
+        with located(f"observe.profiles.{name}"):
+            members.append(profile := Profile.along(name, segment, states, space, remainder))
+        if outside := np.count_nonzero(~profile.inside):
+            text = (
+                f"observe.profiles.{name}: {outside} of its {segment.points} points lie outside the mesh, and read nan"
+            )
+            cautions.append(Caution(text, InputWarning))
     observables = Observables(system, members, cautions)
     if repeated := [column for column, count in Counter(observables.columns).items() if count > 1]:
         raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a probe or a region")
     return observables
+
+
+def _require_few_profile_values(observe: Observe, states: int, times: int) -> None:
+    count = times * (states + 1) * sum(segment.points for segment in observe.profiles.values())
+    if count > _MOST_PROFILE_VALUES:
+        raise InputError(
+            f"observe.profiles: they would hold {count:,} values, and the limit is {_MOST_PROFILE_VALUES:,}; "
+            "ask for fewer points or output times"
+        )
 
 
 def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, Field | str, list[Caution]]:

@@ -20,10 +20,13 @@ _QUANTITIES = {
     "probe": "density",
     "region": "mass",
     "flux": "outward flux",
+    "plane": "flux along the normal",
+    "crossed": "amount that has crossed",
     "msd": "mean squared displacement",
     "survival": "share still inside",
 }
 _POWER_LAWS = ("msd", "survival")
+_OF_ALL_STATES = ("flux.", "plane.", "crossed.")
 _ERROR = "stderr."
 _MOST_OF_A_KIND = 6
 _MOST_IN_LEGEND = 12
@@ -64,7 +67,7 @@ def _grouped(columns: Columns) -> dict[str, Panel]:
             continue
         title, label = _place(name, states, columns)
         groups.setdefault(title, {})[name] = label
-    for kind in ("probe", "region", "flux"):
+    for kind in ("probe", "region", "flux", "plane", "crossed"):
         titles = [title for title in groups if title.startswith(f"{kind}.")]
         if len(titles) > _MOST_OF_A_KIND:
             groups = {title: panel for title, panel in groups.items() if title not in titles}
@@ -76,7 +79,7 @@ def _place(name: str, states: list[str], columns: Columns) -> tuple[str, str]:
     """A column's panel and label. Names may hold dots, so they cannot simply be split."""
     for state in states:
         whole = name.removesuffix(f".{state}")
-        if whole != name and not name.startswith("flux.") and (whole in columns or whole == "norm"):
+        if whole != name and not name.startswith(_OF_ALL_STATES) and (whole in columns or whole == "norm"):
             return whole, state
     return name, "total"
 

@@ -4,6 +4,7 @@ The fields are not read by VTK, which answers a truncated file with an empty mes
 """
 
 import csv
+import itertools
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -62,6 +63,21 @@ def read_errors(directory: Path, observables: dict[str, Array]) -> dict[str, Arr
         return None
     errors = _columns(path)
     return errors if np.array_equal(errors["t"], observables["t"]) else None
+
+
+def read_profiles(directory: Path) -> dict[str, dict[str, Array]]:
+    """For each profile, its columns as [time, point]. There may be none."""
+    if not (path := directory / "profiles.csv").exists():
+        return {}
+    with _reading(path), path.open(encoding="utf-8-sig", newline="") as file:
+        lines = filter(None, csv.reader(file))
+        (_, *header), profiles = next(lines, [""]), {}
+        for name, rows in itertools.groupby(lines, key=lambda row: row[0]):
+            values = np.array([row[1:] for row in rows], float)
+            by_time = values.T.reshape(len(header), len(np.unique(values[:, 0])), -1)
+            profiles[name] = dict(zip(header, by_time, strict=True))
+        _require({"t", "distance", "density"} <= set(header))
+    return profiles
 
 
 def _columns(path: Path) -> dict[str, Array]:

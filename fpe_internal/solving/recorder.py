@@ -1,15 +1,18 @@
 """Taking the outputs of a route as they come."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputWarning
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Lift
 from fpe_internal.observables.columns import Observables
 from fpe_internal.progress import Progress
+from fpe_internal.semidiscrete.system import Trajectory
 from fpe_internal.solving.route import Checkpoints, Route
 
 # From a state's number to its nodal values on this rank, at one output time.
@@ -53,7 +56,7 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
         if starts_at_zero and not recorder.rows:
             row, values = observables.initial()
             recorder.add(row, values.__getitem__)
-    outputs = route.outputs(len(recorder.rows) - starts_at_zero)
+    outputs = _outputs(route, observables, len(recorder.rows) - starts_at_zero)
     with progress.bar("outputs", len(times), "times", len(recorder.rows)) as bar:
         while True:
             with progress.phase("evolution"):
@@ -69,6 +72,16 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
                     recorder.add(row, _nodal(expand, trajectory.density[index].copy(), walls))
                     if route.method == "laplace":  # steps have a bar of their own
                         bar.update()
+
+
+def _outputs(route: Route, observables: Observables, done: int) -> Iterator[Trajectory]:
+    if not observables.crossings:
+        return route.outputs(done)
+    if route.tallied is None:
+        text = "the columns crossed.NAME are nan: steps give the flux through a plane, but not its integral over time"
+        route.account.cautions.append(Caution(text, InputWarning))
+        return route.outputs(done)
+    return route.tallied(done, observables.rates(route.view))
 
 
 def _nodal(expand: Callable[[Array, int], Array], density: Array, walls: list[tuple[Lift, Array]]) -> Nodal:

@@ -9,6 +9,7 @@ import numpy as np
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import DecayedWarning, ToleranceWarning
+from fpe_internal.evolution.tally import Rates
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.solver import Solver
@@ -89,10 +90,14 @@ class Account:
 
 @dataclass(frozen=True)
 class Route:
-    """`outputs(k)` yields the outputs from number k on, as `view` reads them. The `account` is final after that."""
+    """`outputs(k)` yields the outputs from number k on, as `view` reads them. The `account` is final after that.
+
+    `tallied(k, rates)` yields them with the integrals of `rates` over time, if the method can.
+    """
 
     method: str
     reason: str
     view: View
     outputs: Callable[[int], Iterator[Trajectory]]
     account: Account
+    tallied: Callable[[int, Rates], Iterator[Trajectory]] | None = None

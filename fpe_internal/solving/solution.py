@@ -18,6 +18,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.observables.passage import FirstPassage
 
 if TYPE_CHECKING:
+    import pandas
     import pyvista
     from matplotlib.figure import Figure
 
@@ -55,6 +56,9 @@ class Solution(Tabular):
         The largest error among the goals, as a share of that column's largest magnitude; or None likewise.
     notes
         Remarks on the errors that are no warnings.
+    profiles
+        For each of `Observe.profiles`, the columns of profiles.csv by name, each an array [time, point]: t, distance,
+        the coordinates, density and density.STATE; and error and error.STATE if there are `errors`.
 
     Examples
     --------
@@ -77,6 +81,7 @@ class Solution(Tabular):
     errors: dict[str, Array] | None = None
     mesh_error: float | None = None
     notes: tuple[str, ...] = ()
+    profiles: dict[str, dict[str, Array]] = dataclasses.field(default_factory=dict)
     # The observables, each moved by the mesh's error with its sign. Fits see from it how their parameters move.
     _displaced: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
     _functions: Any = dataclasses.field(kw_only=True)
@@ -153,6 +158,46 @@ class Solution(Tabular):
 
         return vtk_grid(self.field, self.problem.names, t)
 
+    def dataframe(self, profile: str | None = None) -> "pandas.DataFrame":
+        """The observables, or one profile, for pandas.
+
+        Parameters
+        ----------
+        profile
+            The name of a profile, to get that in place of the observables.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With t as its index, and for a profile t and distance. If there are `errors`, each column NAME of the
+            observables has its own in error.NAME.
+
+        Raises
+        ------
+        InputError
+            If there is no such profile.
+        ImportError
+            If pandas, which nothing else needs, is not installed.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
+        >>> round(float(fpe.solve(problem, [0.1, 1]).dataframe().loc[1, "mass"]), 3)  # doctest: +SKIP
+        0.047
+        """
+        if profile is not None and profile not in self.profiles:
+            raise unknown("profile", profile, self.profiles)
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("Solution.dataframe needs pandas; install it, or use .observables") from None
+        if profile is not None:
+            columns = {name: values.ravel() for name, values in self.profiles[profile].items()}
+            return pandas.DataFrame(columns).set_index(["t", "distance"])
+        errors = {f"error.{name}": values for name, values in (self.errors or {}).items() if name != "t"}
+        return pandas.DataFrame(self.observables | errors).set_index("t")
+
     def plot(self, t: float | None = None) -> "Figure | None":
         """Draw each state and the total.
 
@@ -203,6 +248,31 @@ class Solution(Tabular):
 
         return observables_figure(self.observables, self.errors)
 
+    def plot_profiles(self) -> "Figure":
+        """Draw the density along each of the `profiles`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            With a curve for each of up to 8 output times. Errors are drawn as bands.
+
+        Raises
+        ------
+        InputError
+            If no profile was asked for.
+
+        Examples
+        --------
+        >>> import fpe_internal as fpe
+        >>> observe = fpe.Observe(profiles={"across": {"start": 0, "end": 1, "points": 33}})
+        >>> state = fpe.State("a", 0.5, initial=1)
+        >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [state], observe=observe)
+        >>> figure = fpe.solve(problem, [0.1, 1]).plot_profiles()
+        """
+        from fpe_internal.plot.profiles import profiles_figure
+
+        return profiles_figure(self.profiles)
+
     def animate(self, path: str | os.PathLike[str]) -> None:
         """Write a GIF of all output times, on one colour scale.
 
@@ -235,6 +305,7 @@ class Solution(Tabular):
         columns = sorted(self.observables, key=lambda name: name.startswith(("norm.", "flux.")))[:_SHOWN_COLUMNS]
         others = [name for name in self.observables if name not in columns]
         notes = [f"also: {', '.join(others)}"] if others else []
+        notes += [f"profiles: {', '.join(self.profiles)}"] if self.profiles else []
         notes += [str(self.first_passage)] if self.first_passage else []
         notes += [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
         title = f"Solution by {self.method}, estimated error {self.error_estimate:.1e}"

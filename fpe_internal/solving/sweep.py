@@ -11,6 +11,7 @@ from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.driver import solved
+from fpe_internal.solving.profiles import with_profiles_apart
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -124,7 +125,7 @@ class Sweep:
         shown = Progress(comm, progress)
         solution = solved(self._workspace, problem, Time.of(times), method or Solver(), shown, Recorder())
         cautions.issue(comm, solution.warnings)
-        return solution
+        return with_profiles_apart(solution)
 
     def close(self) -> None:
         """Free what was kept. Under MPI, all ranks call this together. The sweep may be used again.

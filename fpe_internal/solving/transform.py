@@ -7,6 +7,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.laplace.inversion import Inversion
+from fpe_internal.evolution.tally import Rates, Tallied, integrated
 from fpe_internal.observables.functionals import Norms
 from fpe_internal.reduction.estimate import Watched
 from fpe_internal.reduction.model import ReducedModel
@@ -77,7 +78,14 @@ def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
         for start in range(done, len(request.times), batch):
             yield inverter(request, request.times[start : start + batch])(model)
 
-    return Route("laplace", reason, request.models.view(model), outputs, account), checked
+    def tallied(done: int, rates: Rates) -> Iterator[Trajectory]:
+        for part in outputs(done):
+            inversion = Inversion(part.times, request.solver.tolerance)
+            yield Tallied.of(
+                part, rates(inversion(integrated(model.system), model_growth(request, model, request.end)))
+            )
+
+    return Route("laplace", reason, request.models.view(model), outputs, account, tallied), checked
 
 
 def model_tolerance(request: Request) -> float:

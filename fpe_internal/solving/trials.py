@@ -6,6 +6,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.laplace.inversion import Inversion
+from fpe_internal.evolution.tally import Tallied, integrated
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.observables.columns import Observables
 from fpe_internal.reduction.basis import Basis
@@ -48,8 +49,14 @@ class Trials:
             model = request.models.direct_model
         if self._inversion is None or not np.array_equal(self._inversion.times, request.times):
             self._inversion = Inversion(request.times, request.solver.tolerance)
-        trajectory = self._inversion(model.system, model_growth(request, model, request.end))
-        return observables.reader(request.models.view(model, with_fluxes))(trajectory)
+        growth = model_growth(request, model, request.end)
+        trajectory = self._inversion(model.system, growth)
+        view = request.models.view(model, with_fluxes or bool(observables.crossings))
+        if observables.crossings:
+            trajectory = Tallied.of(
+                trajectory, observables.rates(view)(self._inversion(integrated(model.system), growth))
+            )
+        return observables.reader(view)(trajectory)
 
     def _joined_bases(self, system: MeshSystem, latest: ReducedModel) -> Sequence[Basis]:
         if self._bases is None:

@@ -1,0 +1,98 @@
+"""The density along a line.
+
+While a problem is solved, its values are columns like any other, so that they get errors and checkpoints:
+profile.NAME.K for point number K, and profile.NAME.K.STATE. solving/profiles.py sets them apart for the user.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError
+from fpe_internal.fem.points import line_matrix
+from fpe_internal.fem.space import Space
+from fpe_internal.model.observe import Segment
+from fpe_internal.observables.functionals import Observable, Reader, View
+from fpe_internal.observables.remainder import Addition, Remainder
+from fpe_internal.parallel import allreduce
+from fpe_internal.reduction.model import ReducedModel
+from fpe_internal.semidiscrete.system import Trajectory
+
+
+def profile_columns(name: str, segment: Segment, states: Sequence[str]) -> list[list[str]]:
+    """For each point, the column of all states together, and then that of each."""
+    points = [f"profile.{name}.{index}" for index in range(segment.points)]
+    return [[point, *(f"{point}.{state}" for state in states)] for point in points]
+
+
+@dataclass(frozen=True, eq=False)
+class Profile(Observable):
+    """`matrix` takes nodal values to those at the points. Points that are not `inside` the domain read NaN."""
+
+    name: str
+    matrix: Any
+    inside: Array
+    remainders: dict[int, Addition]
+
+    @classmethod
+    def along(cls, name: str, segment: Segment, states: Sequence[str], space: Space, remainder: Remainder) -> "Profile":
+        if len(segment.start) != (dimension := space.mesh.geometry.dim):
+            raise InputError(f"start has {len(segment.start)} component(s); give {dimension}, one for each axis")
+        matrix, inside = line_matrix(space, positions := segment.positions)
+        if not inside.any():
+            lower, upper = (", ".join(f"{value:.6g}" for value in corner) for corner in space.bounds)
+            raise InputError(f"all its points lie outside the mesh, which spans ({lower}) to ({upper}); move it inside")
+        remainders = {}
+        for index in np.flatnonzero(inside).tolist():
+            with suppress(InputError):  # between the cells and a curved wall, nothing is projected
+                if addition := remainder.at(positions[index].tolist()):
+                    remainders[index] = addition
+        columns = [column for point in profile_columns(name, segment, states) for column in point]
+        return cls(columns, name, matrix, inside, remainders)
+
+    def weights_of(self, column: str, space: Space) -> Array:
+        """[state, node]: the column as a functional of the density."""
+        width = len(self.columns) // len(self.inside)
+        point, place = divmod(list(self.columns).index(column), width)
+        weights = np.zeros((width - 1, space.size))
+        weights[place - 1 if place else slice(None)] = space.summed(self.matrix[[point]].toarray()[0])
+        return weights
+
+    def reader(self, view: View) -> Reader:
+        of_unknowns = self._of_unknowns(view)
+        of_lifts = [self._at_points(view.space, lift.vectors) for lift in view.lifts]
+
+        def read(trajectory: Trajectory) -> Array:
+            values = of_unknowns(trajectory.density)
+            for lift, own in zip(view.lifts, of_lifts, strict=True):
+                values[:, :, lift.state] += lift.values(trajectory.times) @ own
+            for index, remainder in self.remainders.items():
+                values[:, index] += remainder(trajectory.times)
+            values[:, ~self.inside] = np.nan
+            return np.concatenate([values.sum(axis=2, keepdims=True), values], axis=2).reshape(len(values), -1)
+
+        return read
+
+    def _of_unknowns(self, view: View) -> Callable[[Array], Array]:
+        """The map from unknowns [time, state, :] to values [time, point, state]."""
+        space, model = view.space, view.representation
+        if isinstance(model, ReducedModel):
+            of_bases = np.zeros((len(model.rows), model.size, len(self.inside)))
+            for states in model.groups:
+                of_bases[states, : len(model.rows[states[0]])] = self._at_points(space, model.rows[states[0]])
+            return lambda unknowns: (unknowns.swapaxes(0, 1) @ of_bases).transpose(1, 2, 0)
+        expand = model.expansion()
+
+        def values(unknowns: Array) -> Array:
+            nodal = (expand(own, state) for own in unknowns for state in range(len(own)))
+            return self._at_points(space, nodal).reshape(*unknowns.shape[:2], -1).swapaxes(1, 2)
+
+        return values
+
+    def _at_points(self, space: Space, rows: Iterable[Array]) -> Array:
+        local = [self.matrix @ space.with_ghosts(row) for row in rows]
+        return allreduce(space.comm, local).reshape(-1, len(self.inside))
