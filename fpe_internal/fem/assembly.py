@@ -10,6 +10,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, MeshWarning, located
 from fpe_internal.fem.coefficients import Coefficient
+from fpe_internal.fem.diffusivity import diffusivity_of
 from fpe_internal.fem.forcing import Sampling, assemble_loads
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.space import Space
@@ -18,7 +19,8 @@ from fpe_internal.fem.walls import Wall, walls_of
 from fpe_internal.model.boundary import Boundary, laws_of
 from fpe_internal.model.fields import is_zero
 from fpe_internal.model.problem import Problem
-from fpe_internal.model.state import State, memory_of
+from fpe_internal.model.state import PointMass, State, diffusivity_entries, memory_of
+from fpe_internal.model.symmetry import ON_AXIS
 from fpe_internal.model.wall_laws import WallLaw
 from fpe_internal.parallel import allreduce, anywhere
 
@@ -46,7 +48,7 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
         Caution(f"boundary.{key} is an outflow, but the drift enters through it", InputWarning) for key in entering
     ]
     exchange, negative_rates = _exchange(space, problem)
-    warned += _coefficient_cautions(space, problem)
+    warned += [*_coefficient_cautions(space, problem), *_releases_off_the_axis(space, problem)]
     memories = [memory_of(state) for state in problem.states]
     generators = {space.mass: exchange.uniform, **exchange.local}
     loads, of_loads = assemble_loads(space, problem.states, memories, transports, generators, walls, laws, sampling)
@@ -55,19 +57,27 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
 
 
 def _coefficient_cautions(space: Space, problem: Problem) -> Iterator[Caution]:
-    named = {f"the rate '{problem.names[i]} -> {problem.names[j]}'": rate for i, j, rate in problem.transitions}
+    named = [(f"the rate '{problem.names[i]} -> {problem.names[j]}'", rate) for i, j, rate in problem.transitions]
     for state in (state for state in problem.states if state.mobile):
-        named[name := f"states.{state.name}.diffusivity"] = state.diffusivity
-        named |= {
-            f"states.{state.name}.drift along {axis}": v for axis, v in zip("xyz", state.drift or (), strict=False)
-        }
-        if position := Coefficient(space, state.diffusivity).barrier_near:
-            text = f"{name} has a barrier near {position} that is thinner than the cells, and so holds back too little"
-            yield Caution(f"{text}; refine the mesh there until whole cells lie inside it", MeshWarning)
-    for name, data in named.items():
+        name, entries = f"states.{state.name}.diffusivity", diffusivity_entries(state)
+        named += [(name, entry) for entry in entries]
+        named += [(f"states.{state.name}.drift along {x}", v) for x, v in zip("xyz", state.drift or (), strict=False)]
+        for diagonal in entries[:: problem.dimension + 1]:
+            if position := Coefficient(space, diagonal).barrier_near:
+                text = f"{name} has a barrier near {position} that is thinner than the cells, and so holds back too"
+                yield Caution(f"{text} little; refine the mesh there until whole cells lie inside it", MeshWarning)
+    for name, data in named:
         if position := Coefficient(space, data).unresolved_near:
             text = f"{name} is too fine for the mesh near {position}, so its integral is inexact; refine the mesh"
             yield Caution(text, MeshWarning)
+
+
+def _releases_off_the_axis(space: Space, problem: Problem) -> Iterator[Caution]:
+    for state in problem.states if space.symmetry else ():
+        if isinstance(state.initial, PointMass) and state.initial.point[0] > ON_AXIS * space.bounds[1][0]:
+            body = "shell" if problem.domain.symmetry == "spherical" else "ring"
+            text = f"states.{state.name}.initial: by the symmetry, a release off x = 0 is spread over a whole {body}"
+            yield Caution(text, InputWarning)
 
 
 def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> list[dict[str, WallLaw]]:
@@ -87,7 +97,7 @@ def _transport(
     if not state.mobile:
         return Transport(), {}
     with located(f"states.{state.name}.diffusivity"):
-        diffusivity = Coefficient(space, state.diffusivity).require_nonnegative()
+        diffusivity = diffusivity_of(space, state.diffusivity)
         terms = [(diffusivity.diffusion(), diffusivity.factor)]
     with located(f"states.{state.name}.drift"):
         drift = {axis: Coefficient(space, v) for axis, v in enumerate(state.drift or ()) if not is_zero(v)}

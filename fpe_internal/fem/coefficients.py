@@ -3,9 +3,10 @@
 A constant factor stays outside the matrix, so that a sweep assembles once.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -19,13 +20,14 @@ from fpe_internal.errors import InputError
 from fpe_internal.fem import forms, moments
 from fpe_internal.fem.compilation import interpolate
 from fpe_internal.fem.loads import facet_measure, require_finite_on_all_ranks, unresolved_near
+from fpe_internal.fem.materials import has_groups, in_cells, materials
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import position_of_largest, survey_cells
 from fpe_internal.fem.walls import Wall
-from fpe_internal.model.fields import Data, Field, Symbolic, as_field, product
+from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, product
 from fpe_internal.model.formulas.features import combined, has_features
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
@@ -46,8 +48,7 @@ class _Profile:
     typical: float
 
 
-@dataclass(frozen=True)
-class _Features:
+class _Features(NamedTuple):
     """The cells inside which a shape jumps or peaks, and what its integration there has found."""
 
     cells: Array
@@ -63,6 +64,7 @@ class Coefficient:
 
     def __init__(self, space: Space, data: Data) -> None:
         self._space, field = space, as_field(data)
+        assert "t" not in field.variables, "changes.py splits the time off"
         terms = field.separated() or []
         self.factor, self.shape = (terms[0][0].constant or 0.0, terms[0][1]) if len(terms) == 1 else (1.0, field)
         self.uniform = self.shape == Formula.of(1)
@@ -79,6 +81,10 @@ class Coefficient:
     @property
     def cellwise(self) -> Array:
         return self.factor * self._profile.cellwise
+
+    def along(self, direction: Sequence[Array]) -> Array:
+        """As a diffusivity, it is the same along every direction."""
+        return self.cellwise
 
     @property
     def unresolved_near(self) -> str | None:
@@ -104,7 +110,10 @@ class Coefficient:
             floor = Formula.of(_INSULATING * self._profile.typical)
             resistivity = combined("reciprocal", combined("max", shape, floor))
             cells, volume = features.cells[suspect], basix.cell.volume(space.mesh.basix_cell())
-            contrasts = nearby[suspect] * moments.cell_moments(space, resistivity, cells).entries.sum(axis=1) / volume
+            contrasts = nearby[suspect] / volume
+            for plain, members in materials(space, resistivity):
+                own = members[cells]
+                contrasts[own] *= moments.cell_moments(space, plain, cells[own]).entries.sum(axis=1)
             if not anywhere(space.comm, (contrasts > 1 / _BARRIER).any()):
                 return None
             return position_of_largest(space, contrasts, Pieces.of_cells(space, cells))
@@ -116,8 +125,17 @@ class Coefficient:
             raise InputError(f"it falls to {self.least:.4g} on the mesh; it must be 0 or more everywhere")
         return self
 
-    def diffusion(self) -> Operator:
-        return self._in_cells("diffusion", forms.diffusion, conservative=True)
+    def diffusion(self, axes: tuple[int, int] | None = None) -> Operator:
+        """With `axes` (i, j), this is the entry K_ij = K_ji of a tensor whose other entries are 0."""
+        if axes is None:
+            return self._in_cells("diffusion", forms.diffusion, conservative=True)
+        pattern = np.zeros((self._space.mesh.geometry.dim,) * 2)
+        pattern[axes] = pattern[axes[::-1]] = 1
+
+        def term(entry: Any, *rest: Any) -> Any:
+            return forms.diffusion(entry * fem.Constant(self._space.mesh, pattern), *rest)
+
+        return self._in_cells(("diffusion", axes), term, conservative=True)
 
     def drift(self, axis: int) -> Operator:
         """With this as the component along `axis`."""
@@ -142,13 +160,12 @@ class Coefficient:
         def own_forms() -> list[Any]:
             if self.uniform:
                 return [term(1, space.trial, space.test, space.dx)]
-            plain = term(self._at_gauss_points(), space.trial, space.test, space.dx(degree=2 * space.degree))
+            plain = term(self._at_gauss_points(), space.trial, space.test, space.dx(degree=space.product_degree))
             if (features := self._features) is None:
                 return [plain]
             polynomials = moments.in_cells(space, features.cells, features.moments)
-            marked = [(1, features.cells.astype(np.int32))]
-            dx = ufl.Measure("dx", domain=space.mesh, subdomain_data=marked, subdomain_id=1)
-            return [plain, term(polynomials, space.trial, space.test, dx(degree=4 * space.degree))]
+            dx = space.measure("dx", np.sort(features.cells).astype(np.int32))
+            return [plain, term(polynomials, space.trial, space.test, dx(degree=2 * space.product_degree))]
 
         return self._kept(key, lambda: space.operator(*own_forms(), **properties))
 
@@ -164,48 +181,31 @@ class Coefficient:
 
     def _along_wall(self, wall: Wall) -> Iterator[tuple[Any, Array]]:
         """Functions, each with its facets: the interpolant, and polynomials where that would smear a feature."""
-        space, shape, values = self._space, self.shape, fem.Function(self._space.functions)
+        space, shape = self._space, self.shape
         if isinstance(shape, Symbolic):
+            values = fem.Function(space.functions)
             space.require_own(shape.expression)
             interpolate(values, shape.expression)
             yield values, wall.facets
             for part in wall.parts:
                 yield from ((values * test, own) for test, own in moments.on_facets(space, part.test, part.facets))
             return
-        on_wall = space.with_ghosts(wall.dofs) > 0
-        x = space.coordinates[on_wall].T
-        with shared_errors(space.comm):
-            values.x.array[on_wall] = shape(x)
-            require_finite(values.x.array[on_wall], x, space.mesh.geometry.dim)
-        rough = np.zeros(len(wall.facets), bool)
-        if isinstance(shape, Formula) and has_features(shape):
-            rough = moments.facets_with_features(space, shape, wall.facets)
-        yield values, wall.facets[~rough]
-        if anywhere(space.comm, rough.any()):
-            yield from moments.on_facets(space, shape, wall.facets[rough])
+        for plain, cells in materials(space, shape):
+            own = Wall(space, wall.facets[cells[wall.facets[:, 0]]]) if has_groups(shape) else wall
+            yield from _along_whole_facets(space, plain, own)
         for part in wall.parts:
             yield from moments.on_facets(space, product(shape, part.test), part.facets)
 
     @property
     def _features(self) -> _Features | None:
         def features() -> _Features | None:
-            space, shape = self._space, self.shape
-            if not (isinstance(shape, Formula) and has_features(shape)):
+            if not isinstance(self.shape, Formula):
                 return None
-            cells, peaks = moments.cells_with_features(space, shape)
-            if not anywhere(space.comm, len(cells)):
+            found = [own for each in materials(self._space, self.shape) if (own := _features_in(self._space, *each))]
+            if not found:
                 return None
-            found = moments.cell_moments(space, shape, cells)
-            kept = peaks | (found.jumps & (found.lowest < found.highest))
-            if not anywhere(space.comm, kept.any()):
-                return None
-            # Beside the coefficient's integral over all cells, of which these may hold next to nothing.
-            volume = basix.cell.volume(space.mesh.basix_cell())
-            others = allreduce(space.comm, np.nansum(abs(survey_cells(space, shape).levels))) * volume
-            found = found._replace(doubts=found.doubts * kept, magnitude=found.magnitude + float(others))
-            entries, position = found.entries[kept], unresolved_near(space, cells, found)
-            means = entries.sum(axis=1) / volume
-            return _Features(cells[kept], entries, means, found.lowest[kept], found.highest[kept], position)
+            *arrays, positions = zip(*found, strict=True)
+            return _Features._make([*map(np.concatenate, arrays), next(filter(None, positions), None)])
 
         return None if self.uniform else self._kept("features", features)
 
@@ -232,27 +232,76 @@ class Coefficient:
 
         They are 0 in the cells with features, which have a form of their own.
         """
-        space = self._space
-
-        def gauss_space() -> tuple[Any, Array]:
-            element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=2 * space.degree)
-            functions = fem.functionspace(space.mesh, element)
-            return functions, np.ascontiguousarray(functions.tabulate_dof_coordinates().T)
 
         def values() -> Any:
-            functions, x = space.cache.get("gauss space", gauss_space, lifetime=1)
-            function = fem.Function(functions)
-            if isinstance(self.shape, Symbolic):
-                fill(space, function, self.shape)
-            else:
-                with shared_errors(space.comm):
-                    function.x.array[:] = self.shape(x)
-                    require_finite(function.x.array, x, space.mesh.geometry.dim)
+            function = _sampled(self._space, self.shape, 0.0)
             if features := self._features:
-                function.x.array[functions.dofmap.list[features.cells]] = 0
+                function.x.array[function.function_space.dofmap.list[features.cells]] = 0
             return function
 
-        return space.kept("gauss values", self.shape, values, lifetime=0)
+        return self._space.kept("gauss values", self.shape, values, lifetime=0)
+
+
+def samples(space: Space, field: Field, t: float = 0.0) -> Array:
+    """The values [cell, point] at the quadrature points, or one value as [1, 1] if there is only one. Collective."""
+    if isinstance(field, Formula) and field.variables <= {"t"}:
+        return field(np.zeros((3, 1)), t)[None]
+    function = _sampled(space, field, t)
+    return function.x.array[function.function_space.dofmap.list[: space.cell_count]]
+
+
+def _sampled(space: Space, field: Field, t: float) -> Any:
+    """A Function with the values at the quadrature points of this rank's own cells."""
+
+    def gauss_space() -> tuple[Any, Array, Array]:
+        element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=space.product_degree)
+        functions = fem.functionspace(space.mesh, element)
+        own = functions.dofmap.list[: space.cell_count]
+        return functions, own, np.ascontiguousarray(functions.tabulate_dof_coordinates()[own.ravel()].T)
+
+    functions, own, x = space.cache.get("gauss space", gauss_space, lifetime=1)
+    function = fem.Function(functions)
+    if isinstance(field, Symbolic):
+        fill(space, function, field)
+    else:
+        cells = np.arange(space.cell_count, dtype=np.int32).repeat(own.shape[1])
+        function.x.array[own.ravel()] = in_cells(space, field, x, cells, t)
+    return function
+
+
+def _features_in(space: Space, shape: Formula, members: Array) -> _Features | None:
+    """In the cells of the mask `members`."""
+    if not has_features(shape):
+        return None
+    cells, peaks = moments.cells_with_features(space, shape)
+    cells, peaks = cells[members[cells]], peaks[members[cells]]
+    if not anywhere(space.comm, len(cells)):
+        return None
+    found = moments.cell_moments(space, shape, cells)
+    kept = peaks | (found.jumps & (found.lowest < found.highest))
+    if not anywhere(space.comm, kept.any()):
+        return None
+    # Beside the coefficient's integral over all cells, of which these may hold next to nothing.
+    volume = basix.cell.volume(space.mesh.basix_cell())
+    others = allreduce(space.comm, np.nansum(abs(survey_cells(space, shape).levels[members]))) * volume
+    found = found._replace(doubts=found.doubts * kept, magnitude=found.magnitude + float(others))
+    entries, position = found.entries[kept], unresolved_near(space, cells, found)
+    means = entries.sum(axis=1) / volume
+    return _Features(cells[kept], entries, means, found.lowest[kept], found.highest[kept], position)
+
+
+def _along_whole_facets(space: Space, shape: Pointwise, wall: Wall) -> Iterator[tuple[Any, Array]]:
+    values, on_wall = fem.Function(space.functions), space.with_ghosts(wall.dofs) > 0
+    x = space.coordinates[on_wall].T
+    with shared_errors(space.comm):
+        values.x.array[on_wall] = shape(x)
+        require_finite(values.x.array[on_wall], x, space.mesh.geometry.dim)
+    rough = np.zeros(len(wall.facets), bool)
+    if isinstance(shape, Formula) and has_features(shape):
+        rough = moments.facets_with_features(space, shape, wall.facets)
+    yield values, wall.facets[~rough]
+    if anywhere(space.comm, rough.any()):
+        yield from moments.on_facets(space, shape, wall.facets[rough])
 
 
 def _least_nearby(space: Space, of_cells: Array) -> Array:
@@ -270,9 +319,11 @@ def fill(space: Space, function: Any, field: Field, t: float = 0.0) -> None:
         require_finite_on_all_ranks(space, function.x.array)
         return
 
-    def values(x: Array) -> Array:
-        require_finite(result := field(x, t), x, space.mesh.geometry.dim)
+    def values(plain: Pointwise, x: Array) -> Array:
+        require_finite(result := plain(x, t), x, space.mesh.geometry.dim)
         return result.copy()
 
-    with shared_errors(space.comm):
-        function.interpolate(values)
+    for plain, cells in materials(space, field):
+        with shared_errors(space.comm):
+            function.interpolate(partial(values, plain), np.flatnonzero(cells).astype(np.int32))
+    function.x.scatter_forward()

@@ -1,7 +1,7 @@
 """Initial data, sources and boundary data as the loads of a system."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from fpe_internal.fem.coefficients import Coefficient, fill
 from fpe_internal.fem.compression import compress, sample_times, spread_times
 from fpe_internal.fem.linear_solvers import scalar_solver
 from fpe_internal.fem.loads import Load
+from fpe_internal.fem.materials import Material, has_groups, materials
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.quadrature import require_finite
@@ -61,12 +62,20 @@ class _Support:
     """Where data act: how a field there becomes a vector at each of some times, and sample points.
 
     The vector holds integrals against the basis functions if the support `integrates`, and else nodal values.
+    Both functions take a mask of the cells that count, or None for all.
     """
 
     key: Hashable
-    loads: Callable[[Field, Array], list[Load]]
-    points: Callable[[], Array]
+    loads_in: Callable[[Field, Array, Array | None], list[Load]]
+    points_in: Callable[[Array | None], Array]
     integrates: bool = True
+    cells: Array | None = None
+
+    def loads(self, field: Field, times: Array) -> list[Load]:
+        return self.loads_in(field, times, self.cells)
+
+    def points(self) -> Array:
+        return self.points_in(self.cells)
 
 
 def assemble_loads(
@@ -109,47 +118,57 @@ def integrals(space: Space, data: Data, name: str) -> tuple[Array, list[Caution]
 
 def _integrated(space: Space, wall: Wall | None) -> _Support:
     """Over the cells, or over a wall."""
-    if wall is None:
-        return _Support("cells", partial(loads.loads_at, space), partial(loads.sample_points, space))
 
-    def on_part(field: Field, times: Array, part: Part) -> list[Load]:
+    def over(facets: Array | None, field: Field, times: Array, cells: Array | None) -> list[Load]:
+        if cells is None:
+            return loads.loads_at(space, field, times, facets)
+        return loads.material_loads(space, Material(field, cells), times, facets)
+
+    if wall is None:
+        return _Support("cells", partial(over, None), partial(loads.sample_points, space, None))
+
+    def on_part(part: Part, field: Field, times: Array, cells: Array | None) -> list[Load]:
         if not isinstance(field, Symbolic):
-            return loads.loads_at(space, product(field, part.test), times, part.facets)
+            return over(part.facets, product(field, part.test), times, cells)
         tests = moments.on_facets(space, part.test, part.facets)
         own = [loads.loads_at(space, Symbolic(field.expression * test), times, facets) for test, facets in tests]
-        return list(map(_sum, zip(*own, strict=True)))
+        return list(map(loads.summed, zip(*own, strict=True)))
 
-    def on_wall(field: Field, times: Array) -> list[Load]:
-        own = [loads.loads_at(space, field, times, wall.facets), *(on_part(field, times, part) for part in wall.parts)]
-        return list(map(_sum, zip(*own, strict=True)))
+    def on_wall(field: Field, times: Array, cells: Array | None) -> list[Load]:
+        own = [over(wall.facets, field, times, cells), *(on_part(part, field, times, cells) for part in wall.parts)]
+        return list(map(loads.summed, zip(*own, strict=True)))
 
-    facets = np.vstack([wall.facets, *(part.facets for part in wall.parts)])
-    return _Support(wall, on_wall, partial(loads.sample_points, space, facets))
-
-
-def _sum(parts: Sequence[Load]) -> Load:
-    position = next((part.unresolved_near for part in parts if part.unresolved_near), None)
-    return Load(np.sum([part.vector for part in parts], axis=0), position)
+    return _Support(wall, on_wall, partial(loads.sample_points, space, wall.touched.facets))
 
 
 def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
-    def points() -> Array:
-        return space.coordinates[: space.size][wall.dofs].T
+    """A node that several walls or materials share takes the mean of their values."""
 
-    def nodal(field: Field, t: float) -> Load:
-        values = np.zeros(space.size)
+    def shares(cells: Array | None) -> Array:
+        return wall.dofs * 1.0 if cells is None else wall.shares_in(cells)
+
+    def points(cells: Array | None) -> Array:
+        return space.coordinates[: space.size][shares(cells) > 0].T
+
+    def nodal(field: Field, t: float, cells: Array | None) -> Load:
+        if has_groups(field):
+            return loads.summed([nodal(plain, t, own) for plain, own in materials(space, field)])
+        values, own = np.zeros(space.size), shares(cells)
         if isinstance(field, Symbolic):
             fill(space, function := fem.Function(space.functions), field)
-            values[wall.dofs] = function.x.array[: space.size][wall.dofs]
+            values = function.x.array[: space.size]
         else:
-            x = points()
+            x = points(cells)
             with shared_errors(space.comm):
-                values[wall.dofs] = field(x, t)
-                require_finite(values[wall.dofs], x, space.mesh.geometry.dim)
-        meeting = np.sum([other.dofs for other in dirichlet], axis=0)  # where walls meet, their values' mean
-        return Load(values / meeting.clip(1))
+                values[own > 0] = field(x, t)
+                require_finite(values[own > 0], x, space.mesh.geometry.dim)
+        meeting = np.sum([other.dofs for other in dirichlet], axis=0)
+        return Load(own * values / meeting.clip(1))
 
-    return _Support((wall, dirichlet), lambda field, times: [nodal(field, t) for t in times], points, integrates=False)
+    def at_times(field: Field, times: Array, cells: Array | None) -> list[Load]:
+        return [nodal(field, t, cells) for t in times]
+
+    return _Support((wall, dirichlet), at_times, points, integrates=False)
 
 
 def _vector(space: Space, support: _Support, shape: Field, name: str) -> tuple[Array, list[Caution]]:
@@ -295,6 +314,8 @@ class _Builder:
         """Vectors with their signals, or None if the data must be sampled at every step."""
         field = as_field(data)
         separated = [] if is_zero(data) else field.separated()
+        if separated is None and isinstance(field, Formula) and field.groups:
+            return self._terms_by_material(name, field, support)
         if "t" in field.variables and not isinstance(field, Symbolic):
             self._jumps.append(self._jump_times(field))
         if separated is None:
@@ -317,6 +338,20 @@ class _Builder:
                 terms.append((vector[None], self._signal(name, factor)))
             else:
                 terms.append((factor.constant * vector[None], None))
+        return terms
+
+    def _terms_by_material(
+        self, name: str, field: Formula, support: _Support
+    ) -> list[tuple[Array, Signal | None]] | None:
+        with located(name):
+            found = materials(self._space, field)
+        terms = []
+        for plain, cells in found:
+            own = replace(support, key=(support.key, field, plain), cells=cells)
+            if anywhere(self._space.comm, own.points().size):
+                if (more := self._terms(name, plain, own)) is None:
+                    return None
+                terms += more
         return terms
 
     def _signal(self, name: str, factor: Formula) -> Signal:
@@ -361,7 +396,8 @@ class _Builder:
         if not (support.integrates and isinstance(field, Formula) and has_features(field)):
             return np.zeros(0)
         times = spread_times(self._sampling.end, self._jump_times(field), _SURVEYED_TIMES)
-        suspect = [suspect_cells(self._space, field, t).any() for t in times]
+        own = materials(self._space, field)
+        suspect = [any((suspect_cells(self._space, plain, t) & cells).any() for plain, cells in own) for t in times]
         times = times[allreduce(self._space.comm, suspect) > 0]
         return times[:: max(1, len(times) // _CHECKED_TIMES)]
 

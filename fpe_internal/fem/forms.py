@@ -18,7 +18,7 @@ its boundary, the walls, whose outward normal is n:
 
 A wall says what J.n is: 0 where it reflects, so that it needs no term; kappa U where it absorbs in part (robin);
 (v.n) U where the drift carries particles out (outflow); -g where g flows in (inflow). Where G itself is prescribed,
-w vanishes.
+w vanishes. In a body of revolution, the measures dx and ds hold the weight 2 pi r or 4 pi r^2, and nothing more.
 
 Time enters through storage alone. After the Laplace transform it is phi_i(z) (U_i, w_i), with the symbol phi_i of the
 memory, and the initial density joins the source. A step of convolution quadrature has the same form at one real z,
@@ -42,6 +42,7 @@ def storage(U: Expression, w: Expression, dx: Any) -> ufl.Form:
 
 
 def diffusion(K: Expression, U: Expression, w: Expression, dx: Any) -> ufl.Form:
+    """K is a scalar or a symmetric tensor."""
     return ufl.inner(K * ufl.grad(U), ufl.grad(w)) * dx
 
 

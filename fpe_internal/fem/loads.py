@@ -1,6 +1,7 @@
 """Load vectors: the integrals of data against the basis functions."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from dolfinx import fem
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem import forms
+from fpe_internal.fem.materials import Material, has_groups, materials
 from fpe_internal.fem.pieces import Pieces, batches, children, gauss_rule
 from fpe_internal.fem.quadrature import LEAST_PIECES, Integrals, Rule, at_least_fine, integrate
 from fpe_internal.fem.space import Space
@@ -38,6 +40,9 @@ class Load:
 
 def loads_at(space: Space, field: Field, times: Array, facets: Array | None = None) -> list[Load]:
     """The integrals of `field` times each basis function, over all cells or over `facets`, at each time."""
+    if has_groups(field):
+        parts = [material_loads(space, material, times, facets) for material in materials(space, field)]
+        return list(map(summed, zip(*parts, strict=True)))
     if len(times) == 1 or facets is not None or isinstance(field, Symbolic) or space.global_cell_count < LEAST_PIECES:
         return [_load(space, field, t, facets) for t in times]
     # Mapping the quadrature points costs more than the data do, so all times share that. Rough cells follow singly.
@@ -63,9 +68,28 @@ def loads_at(space: Space, field: Field, times: Array, facets: Array | None = No
     ]
 
 
+def material_loads(space: Space, material: Material, times: Array, facets: Array | None = None) -> list[Load]:
+    """The same over a material's cells, or over those of the `facets` that belong to them."""
+    field, cells = material
+    if field.constant == 0:
+        return [Load(np.zeros(space.size)) for _ in times]
+    if facets is not None:
+        return loads_at(space, field, times, facets[cells[facets[:, 0]]])
+    return [_of_cells(space, field, t, cells) for t in times]
+
+
+def summed(parts: Sequence[Load]) -> Load:
+    position = next((part.unresolved_near for part in parts if part.unresolved_near), None)
+    return Load(np.sum([part.vector for part in parts], axis=0), position)
+
+
 def cell_loads(space: Space, field: Pointwise) -> Array:
     """The integrals of steady data over each cell, as [cell, basis function]."""
-    levels, scale = _flat_levels(space, field, 0.0)
+    return np.sum([_cell_loads(space, *material) for material in materials(space, field)], axis=0)
+
+
+def _cell_loads(space: Space, field: Pointwise, cells: Array) -> Array:
+    levels, scale = _flat_levels(space, field, 0.0, cells)
     entries, varying = levels[:, None] * cell_weights(space), np.flatnonzero(np.isnan(levels))
     rest = float(allreduce(space.comm, np.nansum(abs(entries))))
     entries[varying] = _over_cells(space, field, 0.0, varying, scale, rest).entries
@@ -79,7 +103,7 @@ def cell_weights(space: Space) -> Array:
 
 def cell_masses(space: Space, local: Array) -> Array:
     """Each cell's own mass matrix times its nodal values local[cell]."""
-    points, weights = gauss_rule(space.mesh.basix_cell(), 2 * space.degree + (0 if space.affine else 3))
+    points, weights = gauss_rule(space.mesh.basix_cell(), space.product_degree + (0 if space.affine else 3))
     basis, pieces = space.element.tabulate(0, points)[0, :, :, 0], Pieces.of_cells(space, np.arange(space.cell_count))
     result = np.empty(local.shape)
     for part in batches(len(pieces)):
@@ -87,19 +111,25 @@ def cell_masses(space: Space, local: Array) -> Array:
     return result
 
 
-def _largest_nodal_value(space: Space, field: Pointwise, t: float) -> tuple[Array, float]:
-    """The values at the mesh's nodes, and the largest finite magnitude among them."""
+def _largest_nodal_value(space: Space, field: Pointwise, t: float, cells: Array | None = None) -> tuple[Array, float]:
+    """The values at the mesh's nodes, and the largest finite magnitude among them, or among those of some `cells`."""
     with shared_errors(space.comm):
         nodal = field(space.mesh.geometry.x.T, t)
-    return nodal, space.comm.allreduce(abs(nodal).max(initial=0, where=np.isfinite(nodal)), MPI.MAX)
+    own = nodal if cells is None or cells.all() else nodal[space.cell_nodes[cells]]
+    return nodal, space.comm.allreduce(abs(own).max(initial=0, where=np.isfinite(own)), MPI.MAX)
 
 
-def _flat_levels(space: Space, field: Pointwise, t: float) -> tuple[Array, float]:
-    """The value on each cell where it is constant, and NaN on the others; and the size of the data."""
-    nodal, scale = _largest_nodal_value(space, field, t)
+def _flat_levels(space: Space, field: Pointwise, t: float, cells: Array | None) -> tuple[Array, float]:
+    """The value on each cell where it is constant, and NaN on the others; and the size of the data.
+
+    Outside the mask `cells`, the data count as 0.
+    """
+    nodal, scale = _largest_nodal_value(space, field, t, cells)
     if isinstance(field, Formula):
-        return survey_cells(space, field, t).levels, scale
-    return np.where(_flat_cells(space, nodal), nodal[space.cell_nodes[:, 0]], np.nan), scale
+        levels = survey_cells(space, field, t).levels
+    else:
+        levels = np.where(_flat_cells(space, nodal), nodal[space.cell_nodes[:, 0]], np.nan)
+    return levels if cells is None else np.where(cells, levels, 0), scale
 
 
 def _load(space: Space, field: Field, t: float, facets: Array | None) -> Load:
@@ -110,7 +140,11 @@ def _load(space: Space, field: Field, t: float, facets: Array | None) -> Load:
         return _judged(space, space.scattered(facets[:, 0], found.entries), facets[:, 0], found)
     if field.constant is not None:
         return Load(field.constant * space.weights)
-    levels, scale = _flat_levels(space, field, t)
+    return _of_cells(space, field, t, None)
+
+
+def _of_cells(space: Space, field: Pointwise, t: float, cells: Array | None) -> Load:
+    levels, scale = _flat_levels(space, field, t, cells)
     flat, vector = ~np.isnan(levels), np.zeros(space.size)
     if anywhere(space.comm, levels[flat].any()):
         level, form = space.cache.get("cellwise", lambda: _cellwise_form(space), lifetime=1)
@@ -151,9 +185,13 @@ def cell_indicator(space: Space, cells: Array) -> Array:
     return space.vector(form)
 
 
-def sample_points(space: Space, facets: Array | None = None) -> Array:
-    """[3, points]: a point in each cell or facet, and several in each where the mesh is coarse."""
+def sample_points(space: Space, facets: Array | None = None, cells: Array | None = None) -> Array:
+    """[3, points]: a point in each cell or facet, and several in each where the mesh is coarse.
+
+    `cells` is a mask of those that count.
+    """
     pieces = Pieces.of_cells(space, np.arange(space.cell_count)) if facets is None else Pieces.of_facets(space, facets)
+    pieces = pieces if cells is None else pieces[cells[pieces.cells]]
     pieces = at_least_fine(space, pieces, len(pieces))
     point = gauss_rule(pieces.shape, 4)[0][:1]
     parts = (pieces[part].positions(space, point)[..., 0] for part in batches(len(pieces)))
@@ -164,7 +202,7 @@ def facet_measure(space: Space, facets: Array) -> Any:
     dimension = space.mesh.topology.dim
     space.mesh.topology.create_connectivity(dimension - 1, dimension)
     space.mesh.topology.create_connectivity(dimension, dimension - 1)
-    return ufl.Measure("ds", domain=space.mesh, subdomain_data=[(1, facets.ravel())], subdomain_id=1)
+    return space.measure("ds", facets.ravel())
 
 
 def require_finite_on_all_ranks(space: Space, values: Array) -> None:
@@ -196,7 +234,7 @@ def _symbolic(space: Space, expression: Any, facets: Array | None) -> Array:
     space.require_own(expression)
     measure = space.dx if facets is None else facet_measure(space, facets)
     if facets is None and ufl.algorithms.analysis.has_type(expression, ufl.classes.Conditional):
-        points, weights = gauss_rule(space.mesh.basix_cell(), 2 * space.degree)
+        points, weights = gauss_rule(space.mesh.basix_cell(), space.product_degree)
         origins, axes = children(space.mesh.basix_cell())
         affordable = min(_MOST_CELL_POINTS, _MOST_MESH_POINTS / space.global_cell_count) / len(weights)
         for _ in range(int(math.log(max(1, affordable), len(origins)))):

@@ -15,6 +15,7 @@ import numpy as np
 from dolfinx import fem
 
 from fpe_internal.arrays import Array
+from fpe_internal.fem.materials import materials
 from fpe_internal.fem.pieces import OFF_FACES, Pieces, gauss_rule
 from fpe_internal.fem.quadrature import Integrals, integrate
 from fpe_internal.fem.space import Space
@@ -57,9 +58,12 @@ def in_cells(space: Space, cells: Array, moments: Array) -> Any:
 
 def on_facets(space: Space, field: Pointwise, facets: Array) -> Iterator[tuple[Any, Array]]:
     """Functions that stand for `field`, each with some of the `facets`: one can serve only one facet of a cell."""
-    moments = integrate(space, field, 0.0, Pieces.of_facets(space, facets), _element(space), in_reference=True).entries
+    moments = np.zeros((len(facets), _element(space).dim))
+    for plain, cells in materials(space, field):
+        pieces = Pieces.of_facets(space, facets[chosen := cells[facets[:, 0]]])
+        moments[chosen] = integrate(space, plain, 0.0, pieces, _element(space), in_reference=True).entries
     continuous = basix.create_element(
-        basix.ElementFamily.P, space.mesh.basix_cell(), 2 * space.degree, basix.LagrangeVariant.gll_warped
+        basix.ElementFamily.P, space.mesh.basix_cell(), space.product_degree, basix.LagrangeVariant.gll_warped
     )
     values = np.zeros(moments.shape)
     for local, nodes in enumerate(continuous.entity_closure_dofs[space.mesh.topology.dim - 1]):
@@ -84,7 +88,7 @@ def _bounded(space: Space, formula: Formula, pieces: Pieces) -> Array:
 def _polynomials(space: Space) -> Any:
     def made() -> Any:
         shape, variant = space.mesh.basix_cell(), basix.LagrangeVariant.gll_warped
-        return fem.functionspace(space.mesh, basix.ufl.element("DG", shape, 2 * space.degree, variant))
+        return fem.functionspace(space.mesh, basix.ufl.element("DG", shape, space.product_degree, variant))
 
     return space.cache.get("products", made, lifetime=1)
 
@@ -95,6 +99,6 @@ def _element(space: Space) -> Any:
 
 def _gram(space: Space, piece: Pieces) -> Array:
     """The mass matrix of those polynomials on the reference cell, or on one of its facets."""
-    points, weights = gauss_rule(piece.shape, 4 * space.degree)
+    points, weights = gauss_rule(piece.shape, 2 * space.product_degree)
     basis = piece.tabulate(_element(space), points)[0, 0]
     return basis.T * weights * piece.reference_measure[0] @ basis

@@ -108,7 +108,10 @@ class Pieces:
         return self._positions(space, points, *self._nodes(space))
 
     def mapped(self, space: Space, points: Array) -> tuple[Array, Array]:
-        """The positions of `points`, and the ratio of measures there, as [piece, point or 1]."""
+        """The positions of `points`, and the ratio of measures there, as [piece, point or 1].
+
+        With a symmetry, the measure is that of the whole body.
+        """
         first, offsets = self._nodes(space)
         if space.affine:
             tangents = list(self._edges(offsets).transpose(2, 0, 1)[..., None])
@@ -116,7 +119,8 @@ class Pieces:
             slopes = self.tabulate(space.geometry_element, points, 1)[1:]
             # The chain rule: the slope along a piece's axis d is sum_r axes[d, r] x that along the cell's axis r.
             tangents = [_combined(table, offsets) for table in np.einsum("pdr,rpqn->dpqn", self.axes, slopes)]
-        return self._positions(space, points, first, offsets), _measure(tangents)
+        x, measure = self._positions(space, points, first, offsets), _measure(tangents)
+        return x, measure * space.symmetry.weight(x[0]) if space.symmetry else measure
 
     def boxes(self, space: Space, shrink: float = OFF_FACES) -> tuple[Array, Array]:
         """The lower and upper corners [3, piece] of their boxes, less the share `shrink` of their widths."""

@@ -11,8 +11,9 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.fem.linear_solvers import solve_mass
 from fpe_internal.fem.loads import cell_loads, cell_masses, cell_weights
+from fpe_internal.fem.materials import materials
 from fpe_internal.fem.pieces import Pieces
-from fpe_internal.fem.points import point_vector
+from fpe_internal.fem.points import cell_at, point_vector
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import survey
 from fpe_internal.fem.system import Transport
@@ -37,6 +38,8 @@ def jumps(space: Space, field: Pointwise) -> bool:
     """Whether the data jump anywhere in the mesh, be it inside the cells or between them."""
 
     def of_formula(formula: Formula) -> bool:
+        if formula.groups:
+            return True
         if not any(interface.jumps for interface in interfaces(formula)):
             return False
         lower, upper = (np.pad(corner, (0, 3 - len(corner)))[:, None] for corner in space.bounds)
@@ -66,7 +69,11 @@ def overlaps(space: Space, weight: Pointwise | str, shape: Pointwise) -> Array:
 def remainder_at(space: Space, shape: Pointwise, point: Sequence[float]) -> float:
     """0 where the data are not finite."""
     projected = allreduce(space.comm, point_vector(space, point) @ _projection(space, shape).nodal)
-    value = shape(np.pad(np.array(point, float), (0, 3 - len(point)))[:, None])[0]
+    cell = cell_at(space, point)
+    own = next(
+        plain for plain, cells in materials(space, shape) if anywhere(space.comm, cell is not None and cells[cell])
+    )
+    value = own(np.pad(np.array(point, float), (0, 3 - len(point)))[:, None])[0]
     return float(value - projected) if np.isfinite(value) else 0.0
 
 

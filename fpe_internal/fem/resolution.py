@@ -11,6 +11,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import MeshWarning
 from fpe_internal.fem.coefficients import Coefficient
+from fpe_internal.fem.diffusivity import diffusivity_of
 from fpe_internal.fem.points import spacing_at
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
@@ -33,7 +34,7 @@ def release_times(system: MeshSystem, states: Sequence[State]) -> dict[str, floa
     for state, memory in zip(states, system.memories, strict=True):
         if isinstance(state.initial, PointMass):
             spacing = spacing_at(system.space, state.initial.point)
-            diffusivity = Coefficient(system.space, state.diffusivity).typical
+            diffusivity = diffusivity_of(system.space, state.diffusivity).typical
             times[state.name] = memory.spreading_time(spacing**2 / diffusivity) if diffusivity else math.inf
     return times
 
@@ -84,10 +85,10 @@ def _strong_drifts(space: Space, states: Sequence[State]) -> Iterator[str]:
     """Galerkin solutions oscillate at fronts and walls once drift outweighs diffusion across a cell."""
     for state in (state for state in states if state.drifts):
         drift = [Coefficient(space, component).cellwise for component in state.drift or ()]
-        x = space.mesh.geometry.x
+        x, diffusivity = space.mesh.geometry.x, diffusivity_of(space, state.diffusivity)
         along = [sum(x[nodes, axis] * v for axis, v in enumerate(drift)) for nodes in space.cell_nodes.T]
         with np.errstate(divide="ignore", invalid="ignore"):
-            local = np.ptp(along, axis=0) / (2 * space.degree * Coefficient(space, state.diffusivity).cellwise)
+            local = np.ptp(along, axis=0) / (2 * space.degree * diffusivity.along(drift))
         peclet = space.comm.allreduce(np.nanmax(local, initial=0), MPI.MAX)
         if peclet > 1 + 1e-9:
             remedy = f"make the cells {peclet:.2g} times smaller" if np.isfinite(peclet) else "give it a diffusivity"

@@ -20,10 +20,12 @@ from fpe_internal.errors import InputError
 from fpe_internal.fem import forms
 from fpe_internal.fem.cache import LIFETIME, Cache
 from fpe_internal.fem.compilation import compiled
+from fpe_internal.fem.measures import Weighted
 from fpe_internal.fem.operators import Operator
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.fields import Field, Symbolic
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.symmetry import SYMMETRIES, require_section
 from fpe_internal.parallel import allreduce, anywhere
 
 
@@ -40,11 +42,27 @@ class Space:
         self.cell_nodes = self.mesh.geometry.dofmaps[0][: self.cell_count]
         self.cell_dofs = self.functions.dofmap.list[: self.cell_count]
         self.trial, self.test = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        self.dx = ufl.dx(domain=self.mesh)
+        self.symmetry = SYMMETRIES[domain.symmetry] if domain.symmetry else None
+        if domain.symmetry:  # its nodes may have been moved since
+            require_section(self.mesh, domain.symmetry)
+        self.dx = self.measure("dx")
+        # The degree of a trial function times a test function, and times the symmetry's weight.
+        self.product_degree = 2 * degree + (self.symmetry.power if self.symmetry else 0)
         self.cache, self.factorisations = Cache(), Cache()  # the latter ages only with problems that are solved
         self._checksum = zlib.crc32(self.mesh.geometry.x)
         self._ghosted = la.vector(layout)
         self.ghosted_size = len(self._ghosted.array)
+
+    def measure(self, kind: str, entities: Array | None = None) -> Any:
+        """UFL's "dx" or "ds", over all or over some `entities`. With a symmetry, it is that of the whole body."""
+        part = {} if entities is None else {"subdomain_data": [(1, entities)], "subdomain_id": 1}
+        plain = ufl.Measure(kind, domain=self.mesh, **part)
+        return Weighted(self.symmetry.weight(ufl.SpatialCoordinate(self.mesh)[0]), plain) if self.symmetry else plain
+
+    @property
+    def body_dimension(self) -> int:
+        """Of the body that the mesh stands for."""
+        return int(self.mesh.topology.dim + (self.symmetry.power if self.symmetry else 0))
 
     @property
     def mass(self) -> Operator:

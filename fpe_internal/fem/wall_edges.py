@@ -6,6 +6,7 @@ import basix
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.fem.materials import materials
 from fpe_internal.fem.pieces import Pieces, gauss_rule
 from fpe_internal.fem.quadrature import integrate
 from fpe_internal.fem.space import Space
@@ -65,9 +66,13 @@ def coverage(space: Space, where: Formula, facets: Array, chosen: Array) -> Cove
 def shares_of(space: Space, test: Formula, facets: Array, otherwise: Array | None = None) -> Array:
     """The share of each facet in which `test` is 1; or `otherwise`, where no jump was found in the facet."""
     constants = basix.create_element(basix.ElementFamily.P, space.mesh.basix_cell(), 0, discontinuous=True)
-    found = integrate(space, test, 0.0, Pieces.of_facets(space, facets), constants)
-    shares = found.entries[:, 0] / measures(space, facets)
-    return shares if otherwise is None else np.where(found.jumps & (found.lowest < found.highest), shares, otherwise)
+    shares, jumps = np.zeros(len(facets)), np.zeros(len(facets), bool)
+    for plain, cells in materials(space, test):
+        own = cells[facets[:, 0]]
+        found = integrate(space, plain, 0.0, Pieces.of_facets(space, facets[own]), constants)
+        shares[own] = found.entries[:, 0] / measures(space, facets[own])
+        jumps[own] = found.jumps & (found.lowest < found.highest)
+    return shares if otherwise is None else np.where(jumps, shares, otherwise)
 
 
 def measures(space: Space, facets: Array) -> Array:

@@ -15,8 +15,8 @@ from fpe_internal.arrays import EPSILON, Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, MeshWarning, located, unknown
 from fpe_internal.fem.cache import LIFETIME
+from fpe_internal.fem.materials import in_cells, materials
 from fpe_internal.fem.pieces import Pieces
-from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import position_of_largest
 from fpe_internal.fem.wall_edges import Coverage, coverage, indicator, measures, shares_of
@@ -25,8 +25,9 @@ from fpe_internal.model.domain import present_grid
 from fpe_internal.model.fields import Callback, Data, as_field
 from fpe_internal.model.formulas.features import combined
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.symmetry import ON_AXIS
 from fpe_internal.model.wall_laws import WALL_KINDS
-from fpe_internal.parallel import allreduce, anywhere, shared_errors
+from fpe_internal.parallel import allreduce, anywhere
 
 SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 # A node lies on a side of the bounding box if it is within this share of the box's width.
@@ -58,10 +59,18 @@ class Wall:
     @cached_property
     def dofs(self) -> Array:
         """Which of this rank's unknowns lie on the wall."""
-        space, marks = self.space, np.zeros(self.space.ghosted_size)
+        return self._facets_at_unknowns(self.facets) > 0
+
+    def shares_in(self, cells: Array) -> Array:
+        """For each unknown, the share of the wall's facets at it that belong to the mask `cells`."""
+        own = self._facets_at_unknowns(self.facets[cells[self.facets[:, 0]]])
+        return own / self._facets_at_unknowns(self.facets).clip(1)
+
+    def _facets_at_unknowns(self, facets: Array) -> Array:
+        space = self.space
         closures = np.array(space.functions.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1])
-        marks[space.cell_dofs[self.facets[:, :1], closures[self.facets[:, 1]]]] = 1
-        return space.summed(marks) > 0
+        dofs = space.cell_dofs[facets[:, :1], closures[facets[:, 1]]]
+        return space.summed(np.bincount(dofs.ravel(), minlength=space.ghosted_size))
 
     @cached_property
     def touched(self) -> "Wall":
@@ -75,28 +84,37 @@ def walls_of(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str
     # A callable may mean something else in the next problem.
     lifetime = 0 if any(isinstance(where, Callback) for where in wheres.values()) else LIFETIME
     key = "walls", *wheres.items(), *map(_is_dirichlet, conditions.values())
+    if space.symmetry:  # a wall on the axis is refused by its kind
+        key += tuple(tuple(own.kind for own in plain_conditions(c)) for c in conditions.values())
     return space.cache.get(key, lambda: _assign(space, conditions), lifetime=lifetime)
 
 
 def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str, Wall], list[Caution]]:
-    exterior = Exterior(space)
+    exterior, on_axis = Exterior(space), []
+    off_axis = ~exterior.on_axis()
+    facets = exterior.facets[off_axis]
     cautions: list[Caution] = []
     default = next((key for key, c in conditions.items() if key.lower() == "default" and c.where is None), "default")
     chosen, coverages = {}, {}
     for key, condition in conditions.items():
         if key != default:
             with located(f"boundary.{key}"):
-                chosen[key] = exterior.select(key, condition, cautions)
-                coverages[key] = exterior.covered(condition.where, chosen[key])
+                selected = exterior.select(key, condition, cautions)
+                if anywhere(space.comm, selected.any()) and not anywhere(space.comm, selected[off_axis].any()):
+                    _require_no_condition(condition)
+                    on_axis.append(key)
+                    continue
+                chosen[key] = selected[off_axis]
+                coverages[key] = covered(space, condition.where, facets, chosen[key])
                 if not anywhere(space.comm, coverages[key].shares.any()):
                     raise InputError(f"{_NO_FACET}; check the name, or refine the mesh")
     counts = {key: space.comm.allreduce(int(mask.sum())) for key, mask in chosen.items()}
     coverages = {key: coverages[key] for key in sorted(chosen, key=counts.__getitem__)}
-    parts, divided = _divided(space, exterior.facets, conditions, coverages, default)
-    taken = np.zeros(len(exterior.facets), bool)
+    parts, divided = _divided(space, facets, conditions, coverages, default)
+    taken = np.zeros(len(facets), bool)
     for key in coverages:
         with located(f"boundary.{key}"):
-            cautions += _misplaced(space, key, exterior.facets, chosen[key], coverages[key], divided)
+            cautions += _misplaced(space, key, facets, chosen[key], coverages[key], divided)
         if anywhere(space.comm, (shared := chosen[key] & taken).any()):
             others = ", ".join(k for k in chosen if k != key and anywhere(space.comm, (chosen[k] & shared).any()))
             chosen[key] = chosen[key] & ~taken
@@ -107,8 +125,24 @@ def _assign(space: Space, conditions: Mapping[str, Boundary]) -> tuple[dict[str,
         taken |= chosen[key]
     if default in conditions or anywhere(space.comm, not (taken | divided).all()):
         chosen[default] = ~taken
+    chosen |= {key: np.zeros(len(facets), bool) for key in on_axis}
     keys = {**conditions, **chosen}
-    return {key: _wall(space, key, exterior.facets[chosen[key] & ~divided], parts[key]) for key in keys}, cautions
+    return {key: _wall(space, key, facets[chosen[key] & ~divided], parts[key]) for key in keys}, cautions
+
+
+def _require_no_condition(condition: Boundary) -> None:
+    if any(own.kind != "reflecting" for own in plain_conditions(condition)):
+        raise InputError("it lies at x = 0, which by the symmetry is inside the body and no wall; remove it")
+
+
+def covered(space: Space, where: Data | None, facets: Array, chosen: Array) -> Coverage:
+    """Only a formula can tell more than its `chosen` midpoints do."""
+    covered = Coverage(chosen.astype(float), np.zeros(len(chosen), bool))
+    if where is not None and isinstance(formula := as_field(where), Formula):
+        for plain, cells in materials(space, formula):
+            own = cells[facets[:, 0]]
+            covered.shares[own], covered.unseen[own] = coverage(space, plain, facets[own], chosen[own])
+    return covered
 
 
 def _is_dirichlet(condition: Boundary | None) -> bool:
@@ -217,16 +251,13 @@ class Exterior:
 
     def at_midpoints(self, where: Data) -> Array:
         midpoints = self._space.mesh.geometry.x[self._nodes].mean(axis=1).T
-        with shared_errors(self._space.comm):
-            values = as_field(where)(midpoints)  # type: ignore[operator]
-            require_finite(values, midpoints, self._space.mesh.geometry.dim)
-        return values != 0
+        return in_cells(self._space, as_field(where), midpoints, self.facets[:, 0]) != 0  # type: ignore[arg-type]
 
-    def covered(self, where: Data | None, chosen: Array) -> Coverage:
-        """Only a formula can tell more than its `chosen` midpoints do."""
-        if where is not None and isinstance(formula := as_field(where), Formula):
-            return coverage(self._space, formula, self.facets, chosen)
-        return Coverage(chosen.astype(float), np.zeros(len(chosen), bool))
+    def on_axis(self) -> Array:
+        """A mask of the facets that a symmetry puts inside the body."""
+        if not self._space.symmetry:
+            return np.zeros(len(self.facets), bool)
+        return (self._space.mesh.geometry.x[self._nodes, 0] <= ON_AXIS * self._space.bounds[1][0]).all(axis=1)
 
     @cached_property
     def _indices(self) -> Array:

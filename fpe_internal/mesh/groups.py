@@ -42,7 +42,7 @@ class CellGroups:
             {name: np.flatnonzero(np.isin(parent_sides, sides)) for name, sides in self.boundaries.items()},
         )
 
-    def on(self, mesh: Mesh) -> Domain:
+    def on(self, mesh: Mesh, symmetry: str | None) -> Domain:
         """`mesh`, whose cells these are, with the groups. Collective."""
         boundaries = {}
         for name in sorted(self.boundaries):
@@ -52,6 +52,7 @@ class CellGroups:
             mesh,
             {name: boundaries[name].astype(np.int32) for name in self.boundaries},
             {name: np.unique(cells).astype(np.int32) for name, cells in self.regions.items()},
+            symmetry=symmetry,
         )
 
 

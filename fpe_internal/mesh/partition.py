@@ -92,7 +92,7 @@ def _moved(domain: Domain, partitioner: Partitioner | None) -> Domain:
     cells, points = global_nodes(old)
     element = ufl.Mesh(old.ufl_domain().ufl_coordinate_element())
     mesh = dolfinx.mesh.create_mesh(old.comm, cells, element, points, partitioner)
-    moved = delivered(CellGroups.of(domain), len(cells), mesh).on(mesh)
+    moved = delivered(CellGroups.of(domain), len(cells), mesh).on(mesh, domain.symmetry)
     return replace(domain, mesh=mesh, boundaries=moved.boundaries, regions=moved.regions)
 
 

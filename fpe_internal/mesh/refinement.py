@@ -66,7 +66,7 @@ def _uniformly_refined(domain: Domain) -> Domain:
         return _subdivided(domain, None)
     doubled = Grid(grid.lower, grid.upper, tuple(2 * n for n in grid.cells))
     if not domain.boundaries and not domain.regions:
-        return grid_domain(domain.mesh.comm, doubled)
+        return replace(grid_domain(domain.mesh.comm, doubled), symmetry=domain.symmetry)
     return replace(_subdivided(domain, None), grid=doubled)
 
 
@@ -79,8 +79,8 @@ def _subdivided(domain: Domain, cells: Indices | None) -> Domain:
     groups = groups.inherited(parents, _parent_sides(straight, fine, parents, groups))
     if ball is not None:
         curving.snap_to_wall(fine, ball)
-        return curving.curved(replace(groups.on(fine), _ball=ball), degree)
-    return groups.on(_curved_like(mesh, straight, fine, parents) if degree > 1 else fine)
+        return curving.curved(replace(groups.on(fine, domain.symmetry), _ball=ball), degree)
+    return groups.on(_curved_like(mesh, straight, fine, parents) if degree > 1 else fine, domain.symmetry)
 
 
 def _split_simplices(mesh: Mesh, cells: Indices | None) -> tuple[Mesh, Indices]:

@@ -44,7 +44,7 @@ def as_simplices(domain: Domain) -> tuple[Domain, Indices]:
     parent_sides = np.where(within.any(axis=-1), parents[:, None] * len(sides) + within.argmax(axis=-1), -1)
     groups = delivered(CellGroups.of(domain).inherited(parents, parent_sides), len(parents), simplices)
     first = simplices.topology.index_map(dimension).local_range[0]
-    return groups.on(simplices), parents[simplices.topology.original_cell_index - first]
+    return groups.on(simplices, domain.symmetry), parents[simplices.topology.original_cell_index - first]
 
 
 def _tetrahedra(cells: Indices, faces: Indices) -> Indices:

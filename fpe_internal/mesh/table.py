@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from fpe_internal.mesh.polygons import simple_polygon
 from fpe_internal.mesh.sources import FileSource, GridSource, MaskSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
 from fpe_internal.model.domain import Domain, Grid
+from fpe_internal.model.symmetry import SYMMETRIES
 
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 _ROUND = {"disc": 2, "ball": 3}
@@ -27,7 +28,7 @@ _KEYS = {
     "image": ("image", "pixel", "size"),
 }
 _SHAPES = [*_GRIDS, "polygon", *_ROUND]
-_COMMON_KEYS = ("degree", "refine", "scale")
+_COMMON_KEYS = ("degree", "refine", "scale", "symmetry")
 _EXAMPLES = {
     "vertices": "vertices = [[0, 0], [1, 0], [0, 1]]",
     "radius": "radius = 1.0",
@@ -84,6 +85,9 @@ class Mesh:
         x runs to the right and y upwards from its lower left corner.
     pixel : float or sequence of float
         The side of the image's pixels: one length, or one for each of x, y and z.
+    symmetry : {"cylindrical", "spherical"}, optional
+        With one, x is the radius of a body of revolution, and y its axis. An interval then stands for a disc or a
+        ball, and a flat mesh for what it sweeps out. Masses, fluxes and regions are those of the whole body.
 
     Raises
     ------
@@ -117,6 +121,7 @@ class Mesh:
     fill: bool | None = None
     image: str | os.PathLike[str] | None = None
     pixel: float | Sequence[float] | None = None
+    symmetry: str | None = None
 
     def __post_init__(self) -> None:
         if [self.shape, self.file, self.image].count(None) != 2:
@@ -127,6 +132,7 @@ class Mesh:
             degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE) if self.degree_given else self.degree,
             refine=checks.whole(self.refine, "refine", 0, _MOST_REFINEMENTS),
             scale=checks.positive(self.scale, "scale"),
+            symmetry=None if self.symmetry is None else checks.keyword(self.symmetry, "symmetry", SYMMETRIES),
         )
         self._check_keys()
         checks.set_fields(self, **{key: self._normalised(key) for key in _KEYS[self._origin]})
@@ -174,7 +180,8 @@ class Mesh:
         >>> list(domain.boundaries)
         ['side1', 'side2', 'side3']
         """
-        return self._source().build(comm)
+        domain = self._source().build(comm)
+        return replace(domain, symmetry=self.symmetry) if self.symmetry else domain
 
     def estimated_cells(self, comm: MPI.Comm = MPI.COMM_WORLD) -> int:
         """Count the cells that `build` will make.

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpe_internal.errors import InputError
+from fpe_internal.model import checks
+from fpe_internal.model.symmetry import SYMMETRIES, require_section
 from fpe_internal.parallel import allreduce, anywhere
 
 # A node is on a grid line if it misses it by less than this share of a cell, rounding apart.
@@ -47,9 +49,16 @@ class Domain:
     boundaries : mapping of str to array of int32, optional
         Groups of facets, by this rank's facet indices. A problem's `boundary` refers to them by name.
     regions : mapping of str to array of int32, optional
-        Groups of cells, by this rank's cell indices. `Observe.regions` refers to them by name.
+        Groups of cells, by this rank's cell indices. `Observe.regions` and inside() refer to them by name.
     grid : Grid, optional
         The uniform grid that the nodes form. `Mesh.build` sets it for an interval, a rectangle or a box.
+    symmetry : {"cylindrical", "spherical"}, optional
+        With one, x is the radius of a body of revolution, and y its axis. Integrals are over that whole body.
+
+    Raises
+    ------
+    InputError
+        If the mesh cannot have that symmetry.
 
     Notes
     -----
@@ -72,9 +81,15 @@ class Domain:
     boundaries: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     regions: Mapping[str, NDArray[np.int32]] = field(default_factory=dict)
     grid: Grid | None = None
+    symmetry: str | None = None
     _ball: Ball | None = field(default=None, repr=False, kw_only=True)
     # The names of a file's groups of points and edges, which can be neither walls nor regions.
     _left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.symmetry is not None:
+            checks.set_fields(self, symmetry=checks.keyword(self.symmetry, "symmetry", SYMMETRIES))
+            require_section(self.mesh, self.symmetry)
 
 
 def present_grid(domain: Domain) -> Grid | None:

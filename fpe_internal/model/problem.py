@@ -93,6 +93,8 @@ class Problem(Tabular):
         for name, vector in self._vectors():
             if len(vector) != self.dimension:
                 raise InputError(f"{name} has {len(vector)} component(s); give {self.dimension}, one for each axis")
+        if self.domain.symmetry and self.observe.msd_origin is not None and self.observe.msd_origin[0] != 0:
+            raise InputError("observe.msd_origin: with a symmetry it must lie on the axis or at the centre, x = 0")
 
     @cached_property
     def domain(self) -> Domain:
@@ -154,6 +156,8 @@ class Problem(Tabular):
 
     def _vectors(self) -> Iterator[tuple[str, Sequence[Any]]]:
         for state in self.states:
+            if isinstance(state.diffusivity, tuple):
+                yield f"states.{state.name}.diffusivity: a row", state.diffusivity[0]
             if state.drift is not None:
                 yield f"states.{state.name}.drift", state.drift
             if isinstance(state.initial, PointMass):
@@ -168,8 +172,9 @@ class Problem(Tabular):
         given = [key for key in ("tempering", "memory", "decay") if any(getattr(state, key) for state in self.states)]
         keys = ("alpha", *given, "diffusivity", "drift", "initial", "source")
         walls = {"default": "absorbing"} | {key: condition.kind for key, condition in self.conditions.items()}
+        symmetry = f", {self.domain.symmetry} symmetry" if self.domain.symmetry else ""
         return Table(
-            f"Problem on {cells:,} {topology.cell_name()} cells, degree {self.degree}",
+            f"Problem on {cells:,} {topology.cell_name()} cells, degree {self.degree}{symmetry}",
             ["state", *keys],
             [[state.name, *(getattr(state, key) for key in keys)] for state in self.states],
             [

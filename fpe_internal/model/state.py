@@ -16,6 +16,7 @@ from fpe_internal.model.fields import Data
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.given_memory import VARIABLE, GivenMemory
 from fpe_internal.model.memory import Decaying, Memory, PowerLaw, Tempered
+from fpe_internal.model.tensors import Rows, as_rows
 
 SMALLEST_ORDER = 1e-3
 # A drift is tried on this many points. It is more than 3, so that rows for axes cannot be taken for values at points.
@@ -70,7 +71,8 @@ class State:
     alpha
         The order, from 0.001 to 1: waiting times have a tail t^(-1-alpha), and 1 is ordinary diffusion.
     diffusivity
-        K >= 0, in length^2 / time^alpha.
+        K >= 0, in length^2 / time^alpha. Or a tensor, as a row of data for each axis: [[2, 0.5], [0.5, 1]]. That must
+        be symmetric and positive semi-definite.
     initial
         The density G at t = 0, or a `PointMass`.
     source
@@ -104,7 +106,7 @@ class State:
 
     name: str
     alpha: float | None = None
-    diffusivity: Data = 1.0
+    diffusivity: Data | Rows = 1.0
     initial: Data | PointMass = 0.0
     source: Data = 0.0
     drift: Sequence[Data] | None = None
@@ -114,13 +116,13 @@ class State:
     memory: str | Formula | None = None
     decay: float | None = None
 
-    if TYPE_CHECKING:  # more may be given than is kept: a drift becomes a tuple
+    if TYPE_CHECKING:  # more may be given than is kept: a drift and a tensor become tuples
 
         def __init__(
             self,
             name: str,
             alpha: float | None = None,
-            diffusivity: Data = 1.0,
+            diffusivity: Data | Sequence[Sequence[Data]] | NDArray[np.float64] = 1.0,
             initial: Data | PointMass = 0.0,
             source: Data = 0.0,
             drift: Sequence[Data] | NDArray[np.float64] | Data | None = None,
@@ -149,14 +151,17 @@ class State:
             raise InputError("tempering goes with alpha; with a memory, write it into that formula")
         projection = checks.keyword(self.projection, "projection", ("l2", "ritz"))
         checks.set_fields(self, projection=projection, drift=_components(self.drift))
+        with located("diffusivity"):
+            checks.set_fields(self, diffusivity=as_rows(self.diffusivity) or self.diffusivity)
         memory_of(self)
         for key, data in self.data():
-            fields.checked(data, key, steady=key not in ("source", "exact"), nonnegative=key == "diffusivity")
+            scalar_diffusivity = key == "diffusivity" and not self.tensor
+            fields.checked(data, key, steady=key not in ("source", "exact"), nonnegative=scalar_diffusivity)
         if projection == "ritz" and isinstance(self.initial, PointMass):
             raise InputError('projection: a point release is not smooth; use "l2"')
 
     def data(self) -> Iterator[tuple[str, Data]]:
-        """Go through the state's data. A point release is none, and a drift has one for each axis.
+        """Go through the state's data. A point release is none; a drift and a tensor have one for each entry.
 
         Yields
         ------
@@ -169,12 +174,18 @@ class State:
         >>> dict(fpe.State("a", 0.5, initial="x").data())
         {'diffusivity': 1.0, 'source': 0.0, 'initial': 'x'}
         """
-        yield from (("diffusivity", self.diffusivity), ("source", self.source))
+        yield from (("diffusivity", entry) for entry in diffusivity_entries(self))
+        yield "source", self.source
         yield from (("drift", component) for component in self.drift or ())
         if not isinstance(self.initial, PointMass):
             yield "initial", self.initial
         if self.exact is not None:
             yield "exact", self.exact
+
+    @property
+    def tensor(self) -> bool:
+        """Whether the diffusivity was given as a tensor. It is then a tuple of rows."""
+        return isinstance(self.diffusivity, tuple)
 
     @property
     def drifts(self) -> bool:
@@ -184,7 +195,12 @@ class State:
     @property
     def mobile(self) -> bool:
         """Whether particles move in this state, by diffusion or by drift."""
-        return self.drifts or not fields.is_zero(self.diffusivity)
+        return self.drifts or not all(map(fields.is_zero, diffusivity_entries(self)))
+
+
+def diffusivity_entries(state: State) -> list[Data]:
+    given = state.diffusivity
+    return [entry for row in given for entry in row] if isinstance(given, tuple) else [given]
 
 
 def memory_of(state: State) -> Memory:

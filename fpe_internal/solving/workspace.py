@@ -191,7 +191,7 @@ class Workspace:
 def _serves(space: Space, problem: Problem) -> bool:
     own, other = space.domain, problem.domain
     same = own is other or (own.mesh is other.mesh and not (other.boundaries or other.regions))
-    return same and space.degree == problem.degree and space.unmoved()
+    return same and own.symmetry == other.symmetry and space.degree == problem.degree and space.unmoved()
 
 
 def _sampling(time: Time, solver: Solver) -> Sampling:

@@ -31,7 +31,7 @@ def from_exact(solution: Solution) -> list[tuple[float, float]]:
     for state in problem.states:
         with located(f"states.{state.name}.exact"):
             fill(space, exact, as_field(state.exact), solution.times[-1])
-        distances.append(norms(solution.field(state.name), exact))
+        distances.append(norms(solution.field(state.name), exact, space.dx))
     return distances
 
 
@@ -39,8 +39,9 @@ def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
     """The same for the difference of two solutions, taken on the mesh of the second."""
     pairs = [(coarse.field(name), fine.field(name)) for name in fine.problem.names]
     source, target = (function.function_space for function in pairs[0])
+    dx = Space(fine.problem.domain, 1).dx
     if source.mesh is target.mesh:
-        return [norms(*pair) for pair in pairs]
+        return [norms(*pair, dx) for pair in pairs]
     cells = np.arange(target.mesh.topology.index_map(target.mesh.topology.dim).size_local, dtype=np.int32)
     interpolated = [fem.Function(target) for _ in pairs]
     with _cells_of_unit_size(source.mesh, target.mesh):
@@ -50,7 +51,7 @@ def between(coarse: Solution, fine: Solution) -> list[tuple[float, float]]:
         for function, (original, _) in zip(interpolated, pairs, strict=True):
             function.interpolate_nonmatching(original, cells, owners)
             function.x.scatter_forward()
-    return [norms(function, finer) for function, (_, finer) in zip(interpolated, pairs, strict=True)]
+    return [norms(function, finer, dx) for function, (_, finer) in zip(interpolated, pairs, strict=True)]
 
 
 @contextmanager
@@ -66,11 +67,11 @@ def _cells_of_unit_size(coarse: Any, fine: Any) -> Iterator[None]:
             mesh.geometry.x[:] *= unit
 
 
-def norms(one: fem.Function, other: fem.Function) -> tuple[float, float]:
+def norms(one: fem.Function, other: fem.Function, dx: Any) -> tuple[float, float]:
     """The L2 norms of e = one - other and of grad e."""
     comm, difference = one.function_space.mesh.comm, one - other
     l2, h1 = (
-        math.sqrt(max(0.0, comm.allreduce(fem.assemble_scalar(compiled(ufl.inner(part, part) * ufl.dx, comm)))))
+        math.sqrt(max(0.0, comm.allreduce(fem.assemble_scalar(compiled(ufl.inner(part, part) * dx, comm)))))
         for part in (difference, ufl.grad(difference))
     )
     return l2, h1

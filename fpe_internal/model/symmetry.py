@@ -1,0 +1,39 @@
+"""Bodies of revolution, whose mesh is only a radius or a half section. Its coordinate x is the radius."""
+
+import math
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import dolfinx
+
+from fpe_internal.errors import InputError
+
+# A node whose radius is under this share of the largest lies on the axis.
+ON_AXIS = 1e-10
+
+
+class Symmetry(NamedTuple):
+    """A point at the radius r stands for a circle or a sphere, whose measure is `angle` x r^`power`."""
+
+    angle: float
+    power: int
+    dimensions: tuple[int, ...]
+
+    def weight(self, radius: Any) -> Any:
+        return self.angle * radius**self.power
+
+
+SYMMETRIES = {"cylindrical": Symmetry(2 * math.pi, 1, (1, 2)), "spherical": Symmetry(4 * math.pi, 2, (1,))}
+
+
+def require_section(mesh: dolfinx.mesh.Mesh, symmetry: str) -> None:
+    """The mesh must be one that can be turned about x = 0. Collective."""
+    dimension = mesh.geometry.dim
+    if dimension not in SYMMETRIES[symmetry].dimensions or mesh.topology.dim != dimension:
+        fitting = "an interval" if symmetry == "spherical" else "an interval, or a flat mesh whose y is the axis"
+        raise InputError(f"symmetry: a {symmetry} body needs {fitting}, but the mesh has {dimension} coordinates")
+    radii = mesh.geometry.x[:, 0]
+    least = mesh.comm.allreduce(radii.min(initial=math.inf), MPI.MIN)
+    if least < -ON_AXIS * mesh.comm.allreduce(radii.max(initial=0), MPI.MAX):
+        raise InputError(f"symmetry: x is the radius, but the mesh reaches x = {least:.6g}; keep only its part x >= 0")
