@@ -141,9 +141,10 @@ raise SystemExit(main(["run", {str(EXAMPLE_5)!r}, "--out", {str(tmp_path / "out"
 
 def test_two_hundred_solves_leak_neither_memory_nor_communicators(tmp_path):
     text = """
-import psutil
+import gc, psutil
 
 def free_communicators():
+    gc.collect()  # a mesh that only awaits the collector still holds its communicators
     held = []
     try:
         while True:
