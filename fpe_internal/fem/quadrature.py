@@ -87,7 +87,10 @@ def integrate(
     budget = max(_MOST_PIECES[pieces.dimension], comm.allreduce(among) / 2)
     entries, jumps = np.zeros((count, element.dim)), np.zeros(count, bool)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
-    pieces, magnitude, coarser = at_least_fine(space, pieces, among), rest, None
+    whole, pieces, magnitude, coarser = pieces, at_least_fine(space, pieces, among), rest, None
+    if pieces is not whole and not plain:  # a jump at a half or a quarter of a cell lies between the finer pieces
+        with shared_errors(comm):
+            jumps |= _jumps_inside(space, field, t, whole)
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):
         again, open_entries = np.zeros(len(pieces), bool), [np.zeros((0, element.dim))]
         totals, guesses, hidden = np.zeros((3, len(pieces)))
@@ -125,6 +128,15 @@ def at_least_fine(space: Space, pieces: Pieces, among: int) -> Pieces:
     while 0 < count < LEAST_PIECES and pieces.dimension:
         pieces, count = pieces.split(), count * 2**pieces.dimension
     return pieces
+
+
+def _jumps_inside(space: Space, field: Pointwise, t: float, pieces: Pieces) -> Array:
+    jumps = np.zeros(len(pieces), bool)
+    if isinstance(field, Formula) and interfaces(field) and len(pieces):
+        lower, upper = pieces.boxes(space)
+        if (suspect := survey(field, lower, upper, t).may_jump).any():
+            jumps[suspect] = cut(space, field, t, pieces[suspect], lower[:, suspect], upper[:, suspect]).jumps
+    return jumps
 
 
 def require_finite(values: Array, x: Array, dimension: int) -> None:

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from support import grid
 
+import fpe_internal as fpe
 from fpe_internal import Boundary, Problem, State
 from fpe_internal.errors import InputError, MeshWarning
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.forcing import Sampling
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.walls import Exterior
+from fpe_internal.fem.walls import Exterior, covered
 
 REFLECTING = Boundary("reflecting")
 
@@ -63,9 +64,24 @@ def test_a_robin_constant_that_jumps():
     assert integral_of_y_squared(system, "xmax") == pytest.approx((0.25**3 + 7 * (0.54**3 - 0.52**3)) / 3)
 
 
+@pytest.mark.parametrize("share", [1 / 2, 1 / 4, 5 / 8])
+def test_an_edge_at_a_simple_fraction_of_a_facet(share):
+    edge = (2 + share) / 5
+    walls = {"default": "reflecting", "lid": {"inflow": "x", "where": f"y > 0.99 and x < {edge}"}}
+    problem = fpe.Problem(grid(5, 5), [fpe.State("a", 1)], boundary=walls)
+    assert fpe.solve(problem, [1]).observables["mass"] == pytest.approx(edge**2 / 2)
+
+
+@pytest.mark.parametrize("edge", [0.45, 0.5, 0.525])
+def test_a_rate_that_jumps_at_a_simple_fraction_of_a_cell(edge):
+    states = [fpe.State("a", 1, initial=1), fpe.State("b", 1, 0)]
+    problem = fpe.Problem(grid(5), states, fpe.Switching({"a -> b": f"x * (x < {edge})"}), {"default": "reflecting"})
+    assert fpe.solve(problem, [1e-6]).observables["mass.b"] == pytest.approx(1e-6 * edge**2 / 2, rel=1e-5)
+
+
 def cells_at_wall_edges(space, where):
     exterior = Exterior(space)
-    return np.unique(exterior.facets[exterior.covered(where, exterior.at_midpoints(where)).cut, 0])
+    return np.unique(exterior.facets[covered(space, where, exterior.facets, exterior.at_midpoints(where)).cut, 0])
 
 
 def test_a_dirichlet_wall_says_how_far_off_it_is():
