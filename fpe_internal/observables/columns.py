@@ -53,6 +53,12 @@ class Observables:
     def crossings(self) -> list[Crossing]:
         return [member for member in self.members if isinstance(member, Crossing)]
 
+    @property
+    def profile_goals(self) -> dict[str, str]:
+        """For the column of each point of a profile, the name of the whole: profile.NAME."""
+        profiles = [member for member in self.members if isinstance(member, Profile)]
+        return {column: f"profile.{profile.name}" for profile in profiles for column in profile.columns}
+
     def rates(self, view: View) -> Rates:
         """What a trajectory must have tallied before it is read, if there are `crossings`."""
         readers = [crossing.flux_reader(view) for crossing in self.crossings]

@@ -94,3 +94,11 @@ def test_a_column_with_all_terms(inlet, outlet, reduction):
 def test_a_bad_plane_is_named(plane, message):
     with pytest.raises(fpe.InputError, match=f"planes.gauge.*{message}"):
         fpe.solve(column("inflow", "outflow", {"gauge": plane}), 1)
+
+
+def test_a_plane_is_a_goal():
+    solver = fpe.Solver(accuracy=1e-5, goals=["plane.gauge", "crossed.gauge"])
+    solution = fpe.solve(column("fixed", "outflow", {"gauge": 0.4}, cells=3, degree=2), TIMES, solver)
+    flux = inverted(lambda z: column_flux(z, 0.4, "fixed", "outflow"), TIMES)
+    assert (abs(solution.observables["plane.gauge"] - flux) <= solution.errors["plane.gauge"]).all()
+    assert solution.mesh_error <= 1e-5 and solution.statistics["adapted"]["cells"] < 100

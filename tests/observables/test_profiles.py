@@ -113,3 +113,15 @@ def test_the_commands_write_and_draw_it(tmp_path):
     assert list(observables)[-3:] == ["plane.gauge", "crossed.gauge", "survival"]
     assert not main(["plot", str(out)])
     assert (out / "profiles.png").stat().st_size > 5000
+
+
+def test_a_profile_is_a_goal_as_a_whole():
+    """Its far tail, which is all but 0, must not be held to its own size."""
+    state = fpe.State("a", 1, diffusivity=1e-3, initial=fpe.PointMass([0.5]))
+    observe = fpe.Observe(profiles={"cut": {"start": 0, "end": 1, "points": 41}})
+    solver = fpe.Solver(accuracy=1e-4, goals=["profile.cut"])
+    solution = fpe.solve(fpe.Problem(grid(4), [state], observe=observe), [0.5, 1], solver)
+    t, x, density = (solution.profiles["cut"][key] for key in ("t", "x", "density"))
+    gaussian = np.exp(-((x - 0.5) ** 2) / (4e-3 * t)) / np.sqrt(4e-3 * np.pi * t)
+    assert abs(density - gaussian).max() < 1e-4 * gaussian.max()
+    assert not solution.warnings and not solution.notes and solution.statistics["adapted"]["cells"] < 100

@@ -13,6 +13,7 @@ from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass
+from fpe_internal.observables.profiles import profile_columns
 from fpe_internal.parallel import allreduce, anywhere
 
 # A probe is on a release if they are nearer than this share of the domain's diameter.
@@ -27,8 +28,12 @@ def divergent_columns(problem: Problem, system: MeshSystem, times: Array) -> dic
 
 
 def probes_on_releases(problem: Problem, diameter: float) -> Iterator[tuple[str, int]]:
-    """The name of the probe, and the number of the state."""
-    for (name, point), (index, state) in itertools.product(problem.observe.probes.items(), enumerate(problem.states)):
+    """The column of the probe, or of a profile's point, and the number of the state."""
+    points = {f"probe.{name}": point for name, point in problem.observe.probes.items()}
+    for name, segment in problem.observe.profiles.items():
+        columns = profile_columns(name, segment, ())
+        points |= {column: point for (column,), point in zip(columns, segment.positions.tolist(), strict=True)}
+    for (name, point), (index, state) in itertools.product(points.items(), enumerate(problem.states)):
         if isinstance(state.initial, PointMass) and math.dist(point, state.initial.point) <= _SAME_POINT * diameter:
             yield name, index
 
@@ -54,8 +59,8 @@ def _at_releases(problem: Problem, system: MeshSystem) -> Iterator[tuple[str, st
                 infinite |= {target for origin, target, _ in problem.transitions if origin in infinite}
         reason = "the probe lies on a point release, where the density stays infinite"
         if infinite:
-            yield f"probe.{name}", reason
-        yield from ((f"probe.{name}.{states[own].name}", reason) for own in sorted(infinite))
+            yield name, reason
+        yield from ((f"{name}.{states[own].name}", reason) for own in sorted(infinite))
 
 
 def _immobile_after(problem: Problem, start: int) -> set[int]:

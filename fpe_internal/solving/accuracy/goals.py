@@ -49,21 +49,27 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Goals:
-    """`asked` is None for all columns that can converge. `extents` holds sum |weights| for each integral column."""
+    """`asked` is None for all columns that can converge. `extents` holds sum |weights| for each integral column.
+
+    `profiles` gives the goal profile.NAME to which each point's column belongs.
+    """
 
     asked: Sequence[str] | None
     divergent: Mapping[str, str]
     extents: Mapping[str, float]
     volume: float
+    profiles: Mapping[str, str]
 
     @classmethod
     def of(cls, problem: Problem, observables: Observables, times: Array, asked: Sequence[str] | None) -> "Goals":
         """Collective. `times` are the positive output times."""
         space, divergent = observables.system.space, divergent_columns(problem, observables.system, times)
-        known = [*observables.columns[1:], *_passage_goals(problem.observe.quantiles)]
+        profiles = observables.profile_goals
+        columns = dict.fromkeys(profiles.get(column, column) for column in observables.columns[1:])
+        known = [*columns, *_passage_goals(problem.observe.quantiles)]
         with located("solver.goals"):
             for goal in asked or ():
-                if goal not in known:
+                if goal not in known and goal not in profiles:
                     raise unknown("column", goal, known)
                 if goal in divergent:
                     raise InputError(f"{goal} cannot converge: {divergent[goal]}; choose another goal")
@@ -71,7 +77,7 @@ class Goals:
         for member in observables.members:
             if isinstance(member, Integral):
                 extents |= dict.fromkeys(member.columns, float(allreduce(space.comm, abs(member.weights).sum())))
-        return cls(asked, divergent, extents, space.volume)
+        return cls(asked, divergent, extents, space.volume, profiles)
 
     def judged(self, solution: Solution) -> Verdict:
         """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal."""
@@ -83,7 +89,8 @@ class Goals:
                 errors[name] = np.full(len(later), np.inf)
             elif self._includes(name):
                 own, scale = np.nan_to_num(errors[name][later], nan=0.0), self._scale(solution, name, usual)
-                if scale > _largest(solution.observables[name][later]) and own.max() > _ROUNDING * usual:
+                is_small = name not in self.profiles and scale > _largest(solution.observables[name][later])
+                if is_small and own.max() > _ROUNDING * usual:
                     nearly_zero.append(name)
                 relative = ratio(own, np.maximum(scale, own)).tolist()
                 misses += [Miss(name, *pair) for pair in zip(solution.times[later].tolist(), relative, strict=True)]
@@ -106,15 +113,18 @@ class Goals:
         turnover = _largest(math.sqrt(self.volume) * self._norms(solution) / solution.times[later])
         for name, usual in self._usual_sizes(solution).items():
             if self._includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
-                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith("flux.") else usual
+                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(("flux.", "plane.")) else usual
                 factors.append(_SHOWING * measure / self._scale(solution, name, usual))
         return max(factors)
 
     def _includes(self, name: str) -> bool:
-        return name not in self.divergent and (self.asked is None or name in self.asked)
+        is_asked = self.asked is None or name in self.asked or self.profiles.get(name) in self.asked
+        return is_asked and name not in self.divergent
 
     def _scale(self, solution: Solution, name: str, usual: float) -> float:
         """What the column's error is measured against."""
+        if name in self.profiles:
+            return usual
         later = solution.times > 0
         size = _largest(solution.observables[name][later])
         if self.asked is not None:
@@ -153,10 +163,17 @@ class Goals:
         fluxes = [_largest(values) for name, values in columns.items() if name.startswith("flux.")]
         flux = max([*fluxes, density * self.volume / solution.times[-1]])
 
+        peaks = dict.fromkeys(self.profiles.values(), _LEAST_SHARE * density)  # a profile is judged as a whole
+        for name in self.profiles.keys() - self.divergent.keys():
+            peaks[self.profiles[name]] = max(peaks[self.profiles[name]], _largest(columns[name]))
+        by_kind = {"norm": norm, "flux": flux, "plane": flux, "crossed": density * self.volume}
+
         def usual(name: str) -> float:
+            if name in self.profiles:
+                return peaks[self.profiles[name]]
             if name in self.extents:
                 return density * self.extents[name]
-            return {"norm": norm, "flux": flux}.get(name.partition(".")[0], _largest(columns[name]))
+            return by_kind.get(name.partition(".")[0], _largest(columns[name]))
 
         return {name: usual(name) for name in columns}
 

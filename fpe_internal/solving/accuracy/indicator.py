@@ -27,6 +27,8 @@ from fpe_internal.model.memory import symbols
 from fpe_internal.model.problem import Problem
 from fpe_internal.observables.columns import Observables
 from fpe_internal.observables.functionals import Fluxes, Integral, Mean, Norms
+from fpe_internal.observables.planes import Crossing
+from fpe_internal.observables.profiles import Profile
 from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.shifts import Band, band_of, latest_coupled_shift
 from fpe_internal.semidiscrete.signals import Signal
@@ -66,7 +68,11 @@ class Indicator:
             self._wall_edges = self._edges.wall * (self._in_cells(1.0 * ~self._system.free.all(axis=0)) > 0)
         self.cell_sizes = space.mesh.h(space.mesh.topology.dim, np.arange(space.cell_count, dtype=np.int32))
         self._mass = self._in_cells(space.mass.diagonal)
-        self._on_releases = [f"probe.{name}" for name, _ in probes_on_releases(problem, space.diameter)]
+        self._on_releases = [
+            name + ending
+            for name, _ in probes_on_releases(problem, space.diameter)
+            for ending in ("", *(f".{state}" for state in problem.names))
+        ]
         # An immobile state follows the others point by point, and adds no error of its own unless its rates vary.
         moving = np.array([bool(transport.terms) for transport in self._system.transports])
         self._counted = moving | bool(self._system.exchange.local) | (not moving.any())
@@ -109,6 +115,12 @@ class Indicator:
                 return self._dual_of_flux(list(self._system.outlets.values())[place], solve, phi)
             case Integral():
                 weights[place - 1 if place else slice(None)] = member.weights
+            case Profile():
+                weights = member.weights_of(goal, space)
+            case Crossing():
+                outlets = zip(self._system.outlets.values(), member.walls, strict=True)
+                of_walls = (share * self._dual_of_flux(outlet, solve, phi) for outlet, share in outlets if share)
+                return sum(of_walls, solve(phi * member.weights))
             case Norms():
                 weights[place] = space.mass(activity[place])
             case Mean():
@@ -118,7 +130,7 @@ class Indicator:
             case _:
                 weights[:] = space.weights
         dual = solve(phi * weights)
-        if member and member.columns[0] in self._on_releases:
+        if goal in self._on_releases:
             # The transform is infinite there through t = 0 alone. Its derivative in z leaves that instant out.
             dual = solve(phi * space.mass(dual))
         return dual
