@@ -11,10 +11,11 @@ from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, MeshWarning, located
 from fpe_internal.fem.coefficients import Coefficient
 from fpe_internal.fem.diffusivity import diffusivity_of
-from fpe_internal.fem.forcing import Sampling, assemble_loads
+from fpe_internal.fem.forcing import assemble_loads
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Exchange, MeshSystem, Outlet, Transport
+from fpe_internal.fem.timing import Sampling
 from fpe_internal.fem.walls import Wall, walls_of
 from fpe_internal.model.boundary import Boundary, laws_of
 from fpe_internal.model.fields import is_zero

@@ -25,6 +25,7 @@ from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import suspect_cells
 from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
+from fpe_internal.fem.timing import Sampling, Signals
 from fpe_internal.fem.walls import Part, Wall
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
 from fpe_internal.model.formulas.features import has_features
@@ -33,28 +34,15 @@ from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.wall_laws import WallLaw
 from fpe_internal.parallel import allreduce, anywhere, shared_errors
-from fpe_internal.semidiscrete.signals import Signal, sign_changes
+from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import Forcing
 
-_ORIGIN = np.zeros((3, 1))
 # Switching that is this much stronger than transport would drown its digits in one load, and gets a load of its own.
 _DROWNING = 1e3
 # Data that move are bounded at so many times, and their integrals are checked at so many of those.
 _SURVEYED_TIMES, _CHECKED_TIMES = 24, 4
 # Integrals of data with features agree no better than this.
 _QUADRATURE_ERROR = 1e-5
-
-
-class Sampling(NamedTuple):
-    """Data must be resolved from the time `first` to `end`, to the relative `accuracy`.
-
-    With `each_step`, a source that algebra cannot split is assembled at each step, and not compressed.
-    """
-
-    first: float
-    end: float
-    accuracy: float
-    each_step: bool = False
 
 
 @dataclass(frozen=True)
@@ -199,6 +187,7 @@ class _Builder:
 
     def __init__(self, space: Space, state_count: int, sampling: Sampling) -> None:
         self._space, self._state_count, self._sampling = space, state_count, sampling
+        self._signals = Signals(space, sampling)
         self._forcings: list[Forcing] = []
         self._lifts: list[Lift] = []
         self._inflows: list[tuple[Wall, slice]] = []
@@ -245,7 +234,7 @@ class _Builder:
             for factor, shape in as_field(own).separated() or []:
                 if not isinstance(shape, Symbolic) and shape.constant is None and factor.constant != 0:
                     name = f"states.{state.name}.source"
-                    signal = self._signal(name, factor) if factor.constant is None else None
+                    signal = self._signals.of_factor(name, factor) if factor.constant is None else None
                     self._deposits.append(Deposit(index, shape, factor.constant or 1.0, signal, initial))
 
     def add_density(
@@ -317,7 +306,7 @@ class _Builder:
         if separated is None and isinstance(field, Formula) and field.groups:
             return self._terms_by_material(name, field, support)
         if "t" in field.variables and not isinstance(field, Symbolic):
-            self._jumps.append(self._jump_times(field))
+            self._jumps.append(self._signals.jump_times(field))
         if separated is None:
             assert not isinstance(field, Symbolic)
             if support.integrates and self._sampling.each_step:
@@ -335,7 +324,7 @@ class _Builder:
             vector, cautions = _vector(self._space, support, shape, name)
             self.cautions += cautions
             if factor.constant is None:
-                terms.append((vector[None], self._signal(name, factor)))
+                terms.append((vector[None], self._signals.of_factor(name, factor)))
             else:
                 terms.append((factor.constant * vector[None], None))
         return terms
@@ -354,33 +343,15 @@ class _Builder:
                 terms += more
         return terms
 
-    def _signal(self, name: str, factor: Formula) -> Signal:
-        first, end = self._sampling[:2]
-
-        def signal() -> Signal:
-            return Signal(lambda t: factor.at_times(_ORIGIN, t), first, end, self._jump_times(factor), name)
-
-        return self._space.kept(("signal", first, end), factor, signal)
-
-    def _jump_times(self, field: Pointwise) -> list[float]:
-        span = self._sampling[:2]
-
-        def roots(switch: Formula) -> list[float]:
-            return self._space.kept(
-                ("roots", span), switch, lambda: sign_changes(lambda t: switch.at_times(_ORIGIN, t)[:, 0], *span)
-            )
-
-        return [t for switch in field.switches() for t in roots(switch)]
-
     def _compressed(self, name: str, field: Pointwise, support: _Support) -> _Compressed | None:
-        (first, end, accuracy, _), jumps = self._sampling, self._jump_times(field)
+        (first, end, accuracy, _), jumps = self._sampling, self._signals.jump_times(field)
         found = compress(field, support.points(), sample_times(first, end, jumps), accuracy, self._space.comm)
         if found is None:
             return None
         parts, error = found
         snapshots = support.loads(field, parts.times)
         vectors = parts.mixing.T @ np.array([load.vector for load in snapshots])
-        signal = Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, first, end, jumps, name)
+        signal = self._signals.of_compression(name, field, parts)
         # The compression has seen only samples, between which a thin feature may pass.
         if len(times := self._times_with_features(field, support)):
             snapshots += (checked := support.loads(field, times))
@@ -395,7 +366,7 @@ class _Builder:
         """A few times at which a formula may jump or peak inside a cell."""
         if not (support.integrates and isinstance(field, Formula) and has_features(field)):
             return np.zeros(0)
-        times = spread_times(self._sampling.end, self._jump_times(field), _SURVEYED_TIMES)
+        times = spread_times(self._sampling.end, self._signals.jump_times(field), _SURVEYED_TIMES)
         own = materials(self._space, field)
         suspect = [any((suspect_cells(self._space, plain, t) & cells).any() for plain, cells in own) for t in times]
         times = times[allreduce(self._space.comm, suspect) > 0]

@@ -12,11 +12,11 @@ from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import ComputationError, ToleranceWarning
 from fpe_internal.fem.assembly import assemble
-from fpe_internal.fem.forcing import Sampling
 from fpe_internal.fem.resolution import earliest_escape, impossible_masses, mesh_cautions
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
+from fpe_internal.fem.timing import Sampling
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.state import remembers

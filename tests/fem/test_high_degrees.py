@@ -8,8 +8,8 @@ from fpe_internal import Boundary, Problem, State, Switching
 from fpe_internal.fem import linear_solvers
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.coupled_solver import CoupledSolver
-from fpe_internal.fem.forcing import Sampling
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.timing import Sampling
 from fpe_internal.model.memory import symbols
 
 MULTIGRID = {"pc_type": "gamg"}

@@ -10,8 +10,8 @@ import fpe_internal as fpe
 from fpe_internal import Boundary, Problem, State
 from fpe_internal.errors import InputError, MeshWarning
 from fpe_internal.fem.assembly import assemble
-from fpe_internal.fem.forcing import Sampling
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.timing import Sampling
 from fpe_internal.fem.walls import Exterior, covered
 
 REFLECTING = Boundary("reflecting")
