@@ -9,7 +9,7 @@ from fpe_internal.cli.mesh_report import add_picture, check_mesh_file, is_mesh_f
 from fpe_internal.errors import located
 from fpe_internal.io.case import solver_of
 from fpe_internal.solving.workspace import Workspace
-from fpe_internal.studies.fitting.curves import measured_curves
+from fpe_internal.studies.fitting.experiments import checked_times
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,12 +25,10 @@ def main(arguments: argparse.Namespace) -> None:
     report_case(case, arguments.picture)
     problem, solver = case.problem(), solver_of(case)
     with located(str(case.path)):
-        measured = measured_curves(case) if case.fit else None
-        time = case.time or measured.time  # type: ignore[union-attr]
+        measured = checked_times(case) if case.fit else []
+        time = case.time or measured[0]
         with closing(Workspace()) as workspace:
             prepared = workspace.prepare(problem, time, solver)
-        if measured:
-            measured.formulas(prepared.observables.columns, case.parameters)
     space, needed = prepared.system.space, prepared.needed_bytes
     print(problem)
     print(f"{space.global_size * len(problem.states):,} unknowns, {len(time.values):,} output time(s)")

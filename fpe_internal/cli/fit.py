@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -14,7 +15,7 @@ from fpe_internal.io.case import Case, described, solver_of
 from fpe_internal.io.files import write_csv, write_figure, write_json
 from fpe_internal.parallel import on_root
 from fpe_internal.solving.accuracy.driver import with_default_estimate
-from fpe_internal.studies.fitting.result import FitResult
+from fpe_internal.studies.fitting.result import FitResult, FittedCurve
 from fpe_internal.studies.fitting.search import fit
 
 FORMAT = 1
@@ -40,14 +41,36 @@ def main(arguments: argparse.Namespace) -> None:
 def _write(directory: Path, case: Case, result: FitResult) -> None:
     report = {key: getattr(result, key) for key in _REPORTED}
     report["parameters"] = {name: dataclasses.asdict(estimate) for name, estimate in result.parameters.items()}
-    if result.solution.mesh_error is not None:
-        report["mesh_error"] = result.solution.mesh_error
+    solutions = list(result.solutions.values()) or [result.solution]
+    if known := [solution.mesh_error for solution in solutions if solution.mesh_error is not None]:
+        report["mesh_error"] = max(known)
+    if result._misfits:
+        report["experiments"] = {name: misfit._asdict() for name, misfit in result._misfits.items()}
     report["ordinary"] = result.ordinary and dataclasses.asdict(result.ordinary)
     write_json(directory / _REPORT, {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
-    rows = [
-        (curve.observable, curve.column, *values)
-        for curve in result.curves
-        for values in zip(curve.times, curve.measured, curve.fitted, curve.measured - curve.fitted, strict=True)
-    ]
-    write_csv(directory / _CURVES, ("observable", "column", "t", "measured", "fitted", "residual"), rows)
+    _write_curves(directory / _CURVES, result.curves)
     write_figure(directory / _FIGURE, result.plot())
+
+
+def _write_curves(path: Path, curves: Sequence[FittedCurve]) -> None:
+    """The last two columns are there only if they say something."""
+    header = ["observable", "column", "t", "measured", "fitted", "residual"]
+    if curves[0].experiment:
+        header.append("experiment")
+    if any(curve.positions is not None for curve in curves):
+        header.append("position")
+    rows: list[tuple[object, ...]] = []
+    for curve in curves:
+        count = len(curve.times)
+        columns: dict[str, Sequence[object]] = {
+            "observable": [curve.observable] * count,
+            "column": [curve.column] * count,
+            "t": curve.times.tolist(),
+            "measured": curve.measured.tolist(),
+            "fitted": curve.fitted.tolist(),
+            "residual": curve.residuals.tolist(),
+            "experiment": [curve.experiment] * count,
+            "position": [""] * count if curve.positions is None else curve.positions.tolist(),
+        }
+        rows += zip(*(columns[key] for key in header), strict=True)
+    write_csv(path, header, rows)

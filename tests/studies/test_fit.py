@@ -107,7 +107,7 @@ def test_ordinary_diffusion_is_not_reported_as_anomalous(tmp_path):
 def test_a_bound_and_what_the_data_cannot_determine_are_named(tmp_path, signal):
     result = fpe.fit(case_with(tmp_path, signal, {"fit.vary.alpha": [0.7, 1], "fit.vary.unused": [0, 2]}))
     statuses = {name: estimate.status for name, estimate in result.parameters.items()}
-    assert statuses == {"alpha": "at lower bound", "D": "determined", "unused": "undetermined"}
+    assert statuses == {"alpha": "at lower bound", "D": "doubtful", "unused": "undetermined"}
     assert "alpha sits on its lower bound" in repr(result)
 
 

@@ -27,23 +27,23 @@ _TOLERANCE_SHARE = 0.05
 class GivenMesh:
     """The case's own. `checked` solves on it, with the mesh's error if the solver asks for that."""
 
-    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
-        self.solver, self._time, self._progress = solver, time, progress
+    def __init__(self, solver: Solver, progress: Progress) -> None:
+        self.solver, self._progress = solver, progress
 
     def problem(self, case: Case) -> Problem:
         return case.problem()
 
-    def checked(self, case: Case) -> tuple[Solution, bool]:
+    def checked(self, case: Case, time: Time) -> tuple[Solution, bool]:
         """The solution, and whether the mesh had to be refined for it."""
         with closing(Workspace()) as workspace:
-            return solved(workspace, self.problem(case), self._time, self.solver, self._progress, Recorder()), False
+            return solved(workspace, self.problem(case), time, self.solver, self._progress, Recorder()), False
 
 
 class AdaptedMesh(GivenMesh):
     """Each check goes on from the mesh of the last one, so that it suits all values that were checked."""
 
-    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
-        super().__init__(solver, time, progress)
+    def __init__(self, solver: Solver, progress: Progress) -> None:
+        super().__init__(solver, progress)
         self._asked = solver
         self._start: Domain | None = None
         self._final: Problem | None = None
@@ -53,12 +53,12 @@ class AdaptedMesh(GivenMesh):
             return case.problem()
         return on_domain(case.problem(), self._final.domain, self._final.degree)
 
-    def checked(self, case: Case) -> tuple[Solution, bool]:
+    def checked(self, case: Case, time: Time) -> tuple[Solution, bool]:
         problem = case.problem()
         problem = dataclasses.replace(problem, mesh=self._start or problem.domain)
         with closing(Workspace()) as workspace:
-            adapted = Adaptation(problem, self._time, self._asked, workspace, self._progress).run()
-            solution = adapted.solved(workspace, self._time, self._progress, Recorder())
+            adapted = Adaptation(problem, time, self._asked, workspace, self._progress).run()
+            solution = adapted.solved(workspace, time, self._progress, Recorder())
         refined = adapted.last.domain is not self._start
         if refined:
             self._start, self._final, self.solver = adapted.last.domain, solution.problem, adapted.solver
@@ -68,12 +68,10 @@ class AdaptedMesh(GivenMesh):
 class HalvedMesh(GivenMesh):
     """For parameters that change the shape: its mesh is built anew for each value, and all its cells are halved."""
 
-    def __init__(self, solver: Solver, time: Time, progress: Progress) -> None:
+    def __init__(self, solver: Solver, progress: Progress) -> None:
         assert solver.accuracy is not None
         tolerance = min(solver.tolerance, _TOLERANCE_SHARE * solver.accuracy)
-        super().__init__(
-            dataclasses.replace(solver, accuracy=None, mesh_error=True, tolerance=tolerance), time, progress
-        )
+        super().__init__(dataclasses.replace(solver, accuracy=None, mesh_error=True, tolerance=tolerance), progress)
         self._accuracy, self._halvings = solver.accuracy, 0
         self._dimension = 0
 
@@ -83,9 +81,9 @@ class HalvedMesh(GivenMesh):
         mesh = dataclasses.replace(case.mesh, refine=case.mesh.refine + self._halvings, degree=degree)
         return dataclasses.replace(case, mesh=mesh).problem()
 
-    def checked(self, case: Case) -> tuple[Solution, bool]:
+    def checked(self, case: Case, time: Time) -> tuple[Solution, bool]:
         before = self._halvings
-        while not ((solution := super().checked(case)[0]).mesh_error or 0.0) <= self._accuracy:
+        while not ((solution := super().checked(case, time)[0]).mesh_error or 0.0) <= self._accuracy:
             # The check of a halved mesh has about 2^dimension times its unknowns again.
             if solution.statistics["unknowns"] * 4**self._dimension > most_unknowns(self.solver, self._dimension):
                 text = (

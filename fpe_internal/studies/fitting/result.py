@@ -1,7 +1,7 @@
 """What a fit returns."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from fpe_internal.cautions import Caution
 from fpe_internal.display import Table, Tabular
 from fpe_internal.solving.solution import Solution
-from fpe_internal.studies.fitting.curves import Curve
+from fpe_internal.studies.fitting.curves import Curve, differences
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,8 @@ class Estimate:
     interval
         The linearised 95% confidence interval, cut at the bounds.
     status
-        "determined", "undetermined", "at lower bound" or "at upper bound".
+        "determined", "undetermined", "at lower bound" or "at upper bound"; or "doubtful", if the model misses a curve
+        on which the parameter acts, so that its standard error means little.
     mesh_error
         About how far the error of the mesh moves the value; None unless the solver has an `accuracy` or `mesh_error`.
     """
@@ -45,7 +46,7 @@ class Comparison:
     Attributes
     ----------
     parameters
-        The values that it found.
+        The values that it found. A state with a `memory` or `tempering` may add retardation.STATE.
     rss, aic
         Its sum of squared residuals and its information criterion, as in `FitResult`.
     """
@@ -67,9 +68,28 @@ class FittedCurve(Curve):
         The rows that were used, in order of time. The standard errors are 1 where none were given.
     fitted
         The model's values at those times.
+    experiment
+        Its name, or "" in a fit of one.
+    positions
+        For a profile, each row's distance along the line; else None.
+    scale
+        "linear" or "log".
     """
 
     fitted: NDArray[np.float64]
+
+    @property
+    def residuals(self) -> NDArray[np.float64]:
+        """measured - fitted, or on the log scale ln(measured / fitted)."""
+        return differences(self.scale, self.measured, self.fitted)
+
+
+class Misfit(NamedTuple):
+    """Of one experiment: its `points`, its part of the `rss`, and the root mean square of its residuals."""
+
+    points: int
+    rss: float
+    scatter: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,9 +99,9 @@ class FitResult(Tabular):
     Attributes
     ----------
     parameters
-        An `Estimate` for each parameter that was varied.
+        An `Estimate` for each parameter that was varied. An experiment's own is named as in k[NAME].
     rss
-        The sum of ((measured - fitted) / standard error)^2 over all points.
+        The sum of ((measured - fitted) / standard error)^2 over all points, or that of their logarithms.
     aic
         Akaike's information criterion. Of two fits to the same data, the one with the lower is better.
     correlations
@@ -91,13 +111,15 @@ class FitResult(Tabular):
     curves
         The data and the fitted values, for each matched column.
     solution
-        At the best values, and at the times of the data.
+        At the best values, and at the times of the data; of the first experiment, if there are several.
     evaluations
         How often the model was solved.
     notes
         How the data were read.
     warnings
         What the data do not support.
+    solutions
+        The `solution` of each of several experiments, by its name.
 
     Examples
     --------
@@ -125,6 +147,8 @@ class FitResult(Tabular):
     evaluations: int
     notes: tuple[str, ...]
     warnings: tuple[Caution, ...]
+    solutions: dict[str, Solution] = field(default_factory=dict)
+    _misfits: dict[str, Misfit] = field(default_factory=dict)
 
     @property
     def points(self) -> int:
@@ -137,7 +161,7 @@ class FitResult(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
-            With two panels for each observable.
+            With two panels for each observable of each experiment.
 
         Examples
         --------
@@ -156,9 +180,7 @@ class FitResult(Tabular):
         """
         from fpe_internal.plot.fits import DataAndFit, fit_figure
 
-        return fit_figure(
-            [DataAndFit(c.observable, c.column, c.times, c.measured, c.errors, c.fitted) for c in self.curves]
-        )
+        return fit_figure([DataAndFit(*(getattr(curve, key) for key in DataAndFit._fields)) for curve in self.curves])
 
     def _table(self) -> Table:
         header = ["parameter", "value", "stderr", "95% interval", "status"]
@@ -166,8 +188,12 @@ class FitResult(Tabular):
             [name, e.value, f"{e.stderr:.2g}", "{:.4g} to {:.4g}".format(*e.interval), e.status]
             for name, e in self.parameters.items()
         ]
-        notes = [f"note: {note}" for note in self.notes]
-        if self.solution.errors is None:
+        notes = [
+            f"{name}: {own.points} points, rss {own.rss:.4g}, rms residual {own.scatter:.2g}"
+            for name, own in self._misfits.items()
+        ]
+        notes += [f"note: {note}" for note in self.notes]
+        if any(estimate.mesh_error is None for estimate in self.parameters.values()):
             notes.append("note: how far the mesh moves these values was not estimated; solver.mesh_error does that")
         else:
             place = header.index("stderr") + 1

@@ -1,46 +1,34 @@
-"""Least squares from several starts, on a reduced model that is checked wherever it is trusted."""
+"""A fit from start to end. Once a good one is in hand, no later failure discards it."""
 
 import dataclasses
-from contextlib import closing, suppress
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution, issue
-from fpe_internal.errors import ComputationError, FitWarning, InputError, located
+from fpe_internal.errors import FitWarning, InputError, MeshWarning, located
 from fpe_internal.io.case import Case, communicator
 from fpe_internal.model import checks
-from fpe_internal.model.state import remembers
+from fpe_internal.model.fit import Fit
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
-from fpe_internal.solving.solution import Solution
-from fpe_internal.studies.fitting import statistics
-from fpe_internal.studies.fitting.curves import measured_curves
-from fpe_internal.studies.fitting.objective import Objective
+from fpe_internal.studies.fitting.assessment import Outcome, assess
+from fpe_internal.studies.fitting.comparison import has_memory, ordinary_fit
+from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, jacobian, search, spread
+from fpe_internal.studies.fitting.experiments import experiments_of
+from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.result import Comparison, FitResult
 
-# Steps of the differences, as shares of a parameter's range: in the search, for the errors, and across facets.
-_STEP, _WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
-# Minima that are nearer than this share of every range are one.
-_SAME_MINIMUM = 0.03
-_MOST_ROUNDS = 6
 _MOST_MESHES = 3
-
-
-class Minimum(NamedTuple):
-    rss: float
-    point: Array
-    converged: bool = True
-
-
-class _Known(Exception):
-    """A start has led into a minimum that an earlier one found."""
+_MOST_FAILED_STARTS = 10  # after which the fault is taken to be the input's
+# A minimum whose AIC is less than this above the best one's is its rival.
+_RIVAL = 4.0
 
 
 def fit(case: Case, *, progress: bool = False) -> FitResult:
-    """Fit the parameters in `case.fit.vary` to the case's data, by least squares within their bounds.
+    """Fit the parameters in `case.fit.vary` to the data of all experiments, by least squares within their bounds.
 
     Parameters
     ----------
@@ -79,152 +67,118 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
     """
     checks.instance(case, Case, "case", "a Case, from read_case")
     comm = communicator(case)
-    with located(str(case.path)), one_thread_per_rank(), Progress(comm, progress).bar("fit", unit="curves") as bar:
-        data = measured_curves(case)
+    shown = Progress(comm, progress)
+    with located(str(case.path)), one_thread_per_rank(), shown.bar("fit", unit="curves") as bar, ExitStack() as stack:
+        experiments = [stack.enter_context(closing(own)) for own in experiments_of(case, shown)]
         assert case.fit is not None
-        with closing(Objective(case, data, case.fit.vary, Progress(comm, progress))) as objective:
-            objective.on_evaluation = bar.update
-            start = np.array([scale.position(case.parameters[name]) for name, scale in objective.scales.items()])
-            start = start.clip(0.01, 0.99)
-            objective.choose_mesh(start)
-            _require_curves(objective, start)
-            best, others = _search(objective, [start, *_spread(case.fit.starts - 1, len(start))])
-            best, checked = _on_a_mesh_that_suits(objective, best)
-            jacobian = _jacobian(objective, best.point, _WIDE_STEP, objective(best.point), central=True)
-            fitted = case.updated(objective.values(best.point))
-            comparable = case.fit.compare and any(map(remembers, fitted.states))
-            ordinary = _ordinary(objective, best, case.fit.starts) if comparable else None
-            solution = checked or objective.fresh(best.point)[0]
-    modelled = data.modelled(solution.observables, fitted.parameters)
-    result = statistics.assess(objective, best.point, jacobian, modelled, solution, ordinary)
-    of_search = _search_cautions(objective, best, others, result)
-    cautions = [*result.warnings, *(Caution(text, FitWarning) for text in of_search)]
-    issue(comm, cautions)
-    return dataclasses.replace(result, warnings=tuple(cautions))
+        for experiment in experiments:
+            experiment.on_solve = bar.update
+        scales = {name: scale for own in experiments for name, scale in own.scales.items()}
+        shared_first = sorted(scales, key=lambda name: name not in case.parameters)
+        objective = Objective(experiments, {name: scales[name] for name in shared_first})
+        start = {name: value for own in experiments for name, value in own.start.items()} | dict(case.parameters)
+        result = _fitted(objective, objective.point(start).clip(0.01, 0.99), case.fit)
+    issue(comm, result.warnings)
+    return result
 
 
-def _require_curves(objective: Objective, start: Array) -> None:
-    """Faults of the input surface here; later, a point that fails is only avoided."""
-    _, modelled = objective.fresh(start)
-    for curve, values in zip(objective.data.curves, modelled, strict=True):
-        if not np.isfinite(values).all():
-            t = curve.times[~np.isfinite(values)][0]
-            raise InputError(f"fit.match: '{curve.observable}' is not finite at t = {t:g} for the starting values")
+def _fitted(objective: Objective, start: Array, options: Fit) -> FitResult:
+    mishaps: list[Caution] = []
+    starts = _from_first_solvable(objective, [start, *spread(options.starts - 1, len(start))], mishaps)
+    best, others = search(objective, starts)
+    best = _on_a_mesh_that_suits(objective, best, mishaps)
+    slopes = jacobian(objective, best.point, WIDE_STEP, objective(best.point), central=True)
+    if not any(solution.errors for solution in best.solutions):
+        best = _solved_afresh(objective, best, mishaps)
+    values = objective.values(best.point)
+    remembers = any(has_memory(own.posed(values).case.states) for own in objective.experiments)
+    ordinary = _compared(objective, best, options.starts, mishaps) if options.compare and remembers else None
+    result = assess(objective, Outcome(best, slopes, ordinary, remembers, options.compare))
+    of_search = [Caution(text, FitWarning) for text in _search_cautions(objective, best, others, result)]
+    return dataclasses.replace(result, warnings=(*result.warnings, *of_search, *mishaps))
 
 
-def _on_a_mesh_that_suits(objective: Objective, best: Minimum) -> tuple[Minimum, Solution | None]:
-    """The mesh was made for the starting values. If the best ones need a finer mesh, they are sought again on that.
+def _from_first_solvable(objective: Objective, starts: list[Array], mishaps: list[Caution]) -> list[Array]:
+    """The meshes and bases are made for it. A fault of the input shows at every start, and is raised."""
+    failures = []
+    for place, start in enumerate(starts[:_MOST_FAILED_STARTS]):
+        try:
+            _prepare(objective, start)
+        except FAILURES as error:
+            failures.append(error)
+            continue
+        if failures:
+            mishaps.append(Caution(f"the case's own values were no start for the search: {failures[0]}", FitWarning))
+        return starts[place:]
+    raise failures[0]
 
-    Also returns the solution at the best values with its errors, if any are asked for.
+
+def _prepare(objective: Objective, start: Array) -> None:
+    values, nearby = objective.values(start), objective.values(np.where(start < 0.5, start + 0.01, start - 0.01))
+    for experiment in objective.experiments:
+        with experiment.located():
+            experiment.choose_mesh(values, nearby)
+            solution, posed = experiment.solved(values, fresh=True), experiment.posed(values)
+            for curve, own in zip(posed.data.curves, experiment.modelled(posed, solution.observables), strict=True):
+                if not np.isfinite(own).all():
+                    row = np.argmin(np.isfinite(own))
+                    where = "" if curve.positions is None else f" and position {curve.positions[row]:g}"
+                    raise InputError(
+                        f"fit.match: '{curve.observable}' is not finite at t = {curve.times[row]:g}{where} "
+                        "for the starting values"
+                    )
+
+
+def _on_a_mesh_that_suits(objective: Objective, best: Minimum, mishaps: list[Caution]) -> Minimum:
+    """The meshes were made for the starting values. If the best ones need finer meshes, they are sought again on those.
+
+    The solutions come with their errors, if any are asked for.
     """
-    if not objective.knows_mesh_error:
-        return best, None
-    solution, refined = objective.checked(best.point)
-    for _ in range(_MOST_MESHES):
-        if not refined:
-            break
-        objective.confirm(best.point)
-        best = _search(objective, [best.point])[0]
-        solution, refined = objective.checked(best.point)
-    return best, solution
-
-
-def _spread(count: int, size: int) -> Array:
-    """A Latin hypercube that keeps away from the bounds."""
-    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
-    return 0.1 + 0.8 * (ranks + 0.5) / max(1, count)
-
-
-def _search(objective: Objective, starts: list[Array]) -> tuple[Minimum, list[Minimum]]:
-    minima: list[Minimum] = []
-    for start in starts:
-        with suppress(_Known):
-            minima.append(_descend(objective, start, 1e-4, minima))
-    minima.sort(key=lambda minimum: minimum.rss)
-    if not minima or not np.isfinite(minima[0].rss):
-        raise ComputationError("the model could not be solved at any start; narrow the bounds in fit.vary")
-    best = _descend(objective, minima[0].point, 1e-10)
-    for _ in range(_MOST_ROUNDS):
-        # Neighbours too, or a parameter that reshapes the data would have a false derivative.
-        neighbour = best.point + 0.02 * np.where(best.point < 0.5, 1, -1)
-        with suppress(InputError, ComputationError):
-            objective.confirm(neighbour)
-        objective.confirm(best.point)
-        if abs(np.sum(objective(best.point) ** 2) - best.rss) <= 1e-4 * best.rss:
-            break
-        best = _descend(objective, best.point, 1e-10)
-    return best, minima[1:]
-
-
-def _descend(objective: Objective, start: Array, tolerance: float, known: list[Minimum] | None = None) -> Minimum:
-    latest = {}
-
-    # SciPy sizes its first step by the distance from 0, so it works one unit away from there.
-    def residuals(shifted: Array) -> Array:
-        if any(abs(shifted - 1 - minimum.point).max() < _SAME_MINIMUM for minimum in known or ()):
-            raise _Known
-        if shifted.tobytes() not in latest:
-            latest[shifted.tobytes()] = objective(shifted - 1)
-        return latest[shifted.tobytes()]
-
-    def jacobian(shifted: Array) -> Array:
-        return _jacobian(objective, shifted - 1, _STEP, residuals(shifted))
-
-    first = 1 + start.clip(1e-9, 1 - 1e-9)
-    if not np.isfinite(residuals(first)).all():
-        return Minimum(np.inf, start)
-    found = least_squares(residuals, first, jacobian, (1, 2), ftol=tolerance, xtol=1e-7, gtol=None, max_nfev=100)
-    return Minimum(2 * found.cost, found.x - 1, found.status > 0)
-
-
-def _jacobian(objective: Objective, point: Array, step: float, residuals: Array, central: bool = False) -> Array:
-    """By differences that stay within the bounds, and on the side where the model can be solved."""
-
-    def difference(axis: Array, step: float, central: bool) -> Array:
-        slopes: list[Array] = []
-        for signed in (step, -step):
-            if 0 <= point @ axis + signed <= 1 and (central or not slopes):
-                slope = (objective(point + signed * axis) - residuals) / signed
-                if np.isfinite(slope).all():
-                    slopes.append(slope)
-        return np.mean(slopes, axis=0) if slopes else 0 * residuals
-
-    columns = []
-    for axis, name in zip(np.eye(len(point)), objective.scales, strict=True):
-        if objective.moves_a_wall(name):  # facet by facet, so that a small step sees nothing or a cliff
-            columns.append(difference(axis, _FACET_STEP, central=True))
-        else:
-            columns.append(difference(axis, step, central))
-    return np.column_stack(columns)
-
-
-def _ordinary(objective: Objective, best: Minimum, starts: int) -> Comparison:
-    """The best that ordinary diffusion can do, with the parameters that still act when all orders are 1."""
-    scales, names, objective.ordinary = objective.scales, np.array(list(objective.scales)), True
-    case = objective.case
+    if not any(experiment.knows_mesh_error for experiment in objective.experiments):
+        return best
     try:
-        inside = best.point.clip(0.01, 0.99)
-        objective.confirm(inside)
-        acts = _jacobian(objective, inside, _WIDE_STEP, objective(inside)).any(axis=0)
-        objective.case = case.updated(objective.values(inside))
-        objective.scales = {name: scales[name] for name in names[acts]}
-        if acts.any():
-            found, _ = _search(objective, [inside[acts], *_spread(min(starts, 3) - 1, len(objective.scales))])
-        else:
-            found = Minimum(float(np.sum(objective(inside[acts]) ** 2)), inside[acts])
-        return Comparison(objective.values(found.point), found.rss, statistics.aic(objective, found.rss))
-    finally:
-        objective.scales, objective.ordinary, objective.case = scales, False, case
+        for round_ in range(_MOST_MESHES + 1):
+            checked = [experiment.checked(objective.values(best.point)) for experiment in objective.experiments]
+            best = best._replace(solutions=[solution for solution, _ in checked])
+            if not any(refined for _, refined in checked) or round_ == _MOST_MESHES:
+                break
+            objective.confirm(best.point)
+            best = search(objective, [best.point])[0]
+    except FAILURES as error:
+        mishaps.append(Caution(f"the mesh could not be made to suit the best values: {error}", MeshWarning))
+    return best
 
 
-def _search_cautions(objective: Objective, best: Minimum, others: list[Minimum], result: FitResult) -> list[str]:
-    cautions = [] if best.converged else ["the optimiser ran out of iterations; start nearer, or vary fewer parameters"]
-    if abs(result.rss - best.rss) > 0.01 * result.rss + statistics.solver_noise(objective):
-        cautions.append(f"a fresh solve gives rss = {result.rss:.4g}, not {best.rss:.4g}; lower solver.tolerance")
+def _solved_afresh(objective: Objective, best: Minimum, mishaps: list[Caution]) -> Minimum:
+    try:
+        return best._replace(solutions=objective.confirm(best.point, fresh=True))
+    except FAILURES as error:
+        mishaps.append(Caution(f"the curves are those of the search, as a fresh solve failed: {error}", FitWarning))
+        return best
+
+
+def _compared(objective: Objective, best: Minimum, starts: int, mishaps: list[Caution]) -> Comparison | None:
+    try:
+        return ordinary_fit(objective, best.point, starts)
+    except FAILURES as error:
+        text = f"the comparison with ordinary diffusion failed, so it is no evidence either way: {error}"
+        mishaps.append(Caution(text, FitWarning))
+        return None
+
+
+def _search_cautions(
+    objective: Objective, best: Minimum, others: Sequence[Minimum], result: FitResult
+) -> Iterator[str]:
+    if best.on_plateau:
+        yield "the model's curves do not respond to any varied parameter here; check the bounds and the unit of time"
+    if not best.converged:
+        yield "the optimiser ran out of iterations; start nearer, or vary fewer parameters"
+    if not abs(result.rss - best.rss) <= 0.01 * result.rss + objective.solver_noise:
+        yield f"a fresh solve gives rss = {result.rss:.4g}, not {best.rss:.4g}; lower solver.tolerance"
     for name in filter(objective.moves_a_wall, objective.scales):
-        cautions.append(f"{name} moves a wall facet by facet, so the mesh and not its standard error limits it")
-    rivals = [other for other in others if statistics.aic(objective, other.rss) < result.aic + 4]
-    if rival := next((other for other in rivals if abs(other.point - best.point).max() > 5 * _SAME_MINIMUM), None):
-        values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(rival.point).items())
-        cautions.append(f"other values fit almost as well (rss = {rival.rss:.4g}): {values}")
-    return cautions
+        yield f"{name} moves a wall facet by facet, so the mesh and not its standard error limits it"
+    for other in others if not best.on_plateau else ():
+        if objective.aic(other.rss) < result.aic + _RIVAL and abs(other.point - best.point).max() > 5 * SAME_MINIMUM:
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(other.point).items())
+            yield f"other values fit almost as well (rss = {other.rss:.4g}): {values}"
+            break

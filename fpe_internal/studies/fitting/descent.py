@@ -1,0 +1,177 @@
+"""Least squares from several starts, on a reduced model that is checked wherever it is trusted."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares, lsq_linear
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import ComputationError
+from fpe_internal.solving.solution import Solution
+from fpe_internal.studies.fitting.objective import FAILURES, Objective
+
+# Steps of the differences, as shares of a parameter's range: in the search, for the errors, and across facets.
+_STEP, WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
+# Minima that are nearer than this share of every range are one.
+SAME_MINIMUM = 0.03
+# The basis is checked this far from a minimum too.
+_NEIGHBOUR = 0.02
+# A descent ends when its next step would be shorter than so many standard errors: from a start, and at the end.
+_ROUGH, _FINE = 0.3, 2e-3
+# Or when a step lowers the rss by less than this share: from a start, and at the end.
+_ROUGH_GAIN, _FINE_GAIN = 1e-4, 1e-10
+# A difference under this share of the data's size is rounding.
+_ROUNDING = 1e-14
+# A minimum stands if a checked basis changes its rss by less than this share.
+_CONFIRMED = 1e-4
+_MOST_ROUNDS, _MOST_STEPS = 6, 100
+# Where no start leads anywhere, so many points for each parameter are tried for one that does.
+_SCREENED = 8
+
+
+class Minimum(NamedTuple):
+    """On a plateau the curves do not respond to any parameter. `solutions` are there once it has been confirmed."""
+
+    rss: float
+    point: Array
+    converged: bool = True
+    on_plateau: bool = False
+    solutions: Sequence[Solution] = ()
+
+
+class _Ended(Exception):
+    """A descent has found its `minimum`; or None, if it leads into one that is known."""
+
+    def __init__(self, minimum: Minimum | None) -> None:
+        self.minimum = minimum
+
+
+def spread(count: int, size: int) -> Array:
+    """A Latin hypercube that keeps away from the bounds."""
+    ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return 0.1 + 0.8 * (ranks + 0.5) / max(1, count)
+
+
+def search(objective: Objective, starts: Sequence[Array]) -> tuple[Minimum, list[Minimum]]:
+    """The best minimum that a whole solve confirms, and the worse ones."""
+    minima: list[Minimum] = []
+    for start in starts:
+        if found := _descend(objective, start, rough=True, known=minima):
+            minima.append(found)
+    if all(minimum.on_plateau for minimum in minima):
+        size = len(objective.scales)
+        if found := _descend(objective, min(spread(_SCREENED * size, size), key=objective.rss), rough=True):
+            minima.append(found)
+    minima.sort(key=lambda minimum: minimum.rss)
+    failure = ComputationError("the model could not be solved at any start; narrow the bounds in fit.vary")
+    for place, minimum in enumerate(minima):
+        try:
+            return _confirmed(objective, minimum), minima[place + 1 :]
+        except FAILURES as error:
+            if place == 0:
+                values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(minimum.point).items())
+                failure = ComputationError(
+                    f"the search ended at {values}, but the model cannot be solved there: {error}"
+                )
+    raise failure
+
+
+def _confirmed(objective: Objective, minimum: Minimum) -> Minimum:
+    """Descend to the end, check the basis there, and go on until that changes nothing."""
+    confirmed = None
+    for _ in range(_MOST_ROUNDS):
+        minimum = _descend(objective, minimum.point, rough=False) or minimum
+        # A neighbour too, or a parameter that reshapes the data would have a false derivative.
+        with suppress(*FAILURES):
+            objective.confirm(minimum.point + _NEIGHBOUR * np.where(minimum.point < 0.5, 1, -1))
+        try:
+            solutions = objective.confirm(minimum.point)
+            if not np.isfinite(rss := objective.rss(minimum.point)):
+                raise ComputationError("a formula in fit.match is not finite")
+        except FAILURES:
+            if confirmed is None:
+                raise
+            break
+        confirmed = minimum._replace(rss=rss, solutions=solutions)
+        if abs(rss - minimum.rss) <= _CONFIRMED * minimum.rss:
+            break
+    assert confirmed is not None
+    return confirmed
+
+
+def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Minimum] = ()) -> Minimum | None:
+    """None if the model cannot be solved at `start`, or if that leads into a `known` minimum."""
+    near_enough, least_gain = (_ROUGH, _ROUGH_GAIN) if rough else (_FINE, _FINE_GAIN)
+    known = [minimum for minimum in known if not minimum.on_plateau]
+    latest: dict[bytes, Array] = {}
+
+    def is_known(point: Array, rss: float) -> bool:
+        return any(abs(point - own.point).max() < SAME_MINIMUM and rss >= own.rss / 2 for own in known)
+
+    # SciPy sizes its first step by the distance from 0, so it works one unit away from there.
+    def residuals(shifted: Array) -> Array:
+        if shifted.tobytes() not in latest:
+            latest.clear()
+            latest[shifted.tobytes()] = objective(shifted - 1)
+        return latest[shifted.tobytes()].copy()
+
+    def slopes(shifted: Array) -> Array:
+        point, own = shifted - 1, residuals(shifted)
+        if is_known(point, rss := float(own @ own)):
+            raise _Ended(None)
+        matrix = jacobian(objective, point, _STEP, own)
+        if not matrix.any():
+            raise _Ended(Minimum(rss, point, on_plateau=True))
+        # Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors.
+        step = _step_within_bounds(matrix, own, point)
+        gain = rss - float(np.sum((own + matrix @ step) ** 2))
+        if gain <= near_enough**2 * rss / max(1, len(own) - len(point)):
+            raise _Ended(Minimum(rss, point))
+        if is_known(point + step, rss - gain):
+            raise _Ended(None)
+        return matrix
+
+    first = 1 + start.clip(1e-9, 1 - 1e-9)
+    if not np.isfinite(residuals(first)).all():
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            found = least_squares(
+                residuals, first, slopes, (1, 2), ftol=least_gain, xtol=1e-7, gtol=None, max_nfev=_MOST_STEPS
+            )
+    except _Ended as end:
+        return end.minimum
+    except (ValueError, np.linalg.LinAlgError):  # SciPy's own steps broke down, as on slopes that underflow
+        return Minimum(objective.rss(first - 1), first - 1, converged=False)
+    return Minimum(2 * found.cost, found.x - 1, found.status > 0)
+
+
+def _step_within_bounds(matrix: Array, residuals: Array, point: Array) -> Array:
+    """The step that minimises |residuals + matrix step|."""
+    orthogonal, triangle = np.linalg.qr(matrix)
+    size = np.linalg.norm(residuals) or 1.0
+    return lsq_linear(triangle / size, -orthogonal.T @ residuals / size, (-point, 1 - point), "bvls").x
+
+
+def jacobian(objective: Objective, point: Array, step: float, residuals: Array, central: bool = False) -> Array:
+    """By differences that stay within the bounds, and on the side where the model can be solved."""
+    rounding = _ROUNDING * np.linalg.norm(objective.sizes)
+
+    def difference(axis: Array, step: float, central: bool) -> Array:
+        slopes: list[Array] = []
+        for signed in (step, -step):
+            if 0 <= point @ axis + signed <= 1 and (central or not slopes):
+                change = objective(point + signed * axis) - residuals
+                if np.isfinite(change).all():
+                    slopes.append(change / signed if np.linalg.norm(change) > rounding else np.zeros(len(change)))
+        return np.mean(slopes, axis=0) if slopes else np.zeros(len(residuals))
+
+    columns = []
+    for axis, name in zip(np.eye(len(point)), objective.scales, strict=True):
+        if objective.moves_a_wall(name):  # facet by facet, so that a small step sees nothing or a cliff
+            columns.append(difference(axis, _FACET_STEP, central=True))
+        else:
+            columns.append(difference(axis, step, central))
+    return np.column_stack(columns)

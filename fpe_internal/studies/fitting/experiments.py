@@ -1,0 +1,247 @@
+"""One experiment of a fit: its case, its data, and what is kept from one of its solves to the next."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from fpe_internal.arrays import Array
+from fpe_internal.errors import InputError, located, unknown
+from fpe_internal.io.case import Case, communicator, solver_of
+from fpe_internal.model.fit import Plan, plans_of
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.operations import names_in
+from fpe_internal.model.state import State
+from fpe_internal.model.times import Time
+from fpe_internal.parallel import on_root
+from fpe_internal.progress import Progress
+from fpe_internal.solving.accuracy.discretisations import starting_domain
+from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE
+from fpe_internal.solving.recorder import Recorder
+from fpe_internal.solving.solution import Solution
+from fpe_internal.solving.workspace import Workspace
+from fpe_internal.studies.fitting.curves import Match, Measurements
+from fpe_internal.studies.fitting.meshes import AdaptedMesh, GivenMesh, HalvedMesh
+from fpe_internal.studies.fitting.parameters import Scale, enters_model, following, parameters_with
+from fpe_internal.studies.fitting.profiles import profile_names, with_sampled_profiles
+from fpe_internal.studies.fitting.reading import has_flux, read_measurements
+
+_KEPT_TRIALS = 32
+# The comparison's own parameter for a state has this before the state's name.
+RETARDATION = "retardation."
+
+# By the names in the report: k for a shared parameter, and k[NAME] for an experiment's own.
+type Values = Mapping[str, float]
+# For each curve, the observables that its formula uses, in its rows.
+type Sampled = list[dict[str, Array]]
+# Makes other states from the case's.
+type Rival = Callable[[Sequence[State], Values], tuple[State, ...]]
+
+
+class Posed(NamedTuple):
+    case: Case
+    data: Measurements
+
+
+class Experiment:
+    """`varied` gives the parameter behind each name in the report that acts here. `on_solve` hears of every trial.
+
+    Close it on all ranks together.
+    """
+
+    def __init__(self, shared: Case, plan: Plan, progress: Progress) -> None:
+        assert shared.fit is not None
+        self.name, self.is_weighted = plan.name, plan.fit.errors != {}
+        with self.located():
+            # Each keeps the mesh that it built last, or they would build theirs in turn at every trial.
+            self.case = dataclasses.replace(shared.updated(plan.changes), _built=dict(shared._built))
+            for name in plan.fit.vary:
+                if name not in self.case.parameters:
+                    raise InputError(f"fit.vary: {unknown('parameter', name, self.case.parameters)}")
+            self.held = [name for name in shared.fit.vary if name in plan.changes and name not in plan.own]
+            self.varied = {name: name for name in shared.fit.vary if name not in plan.own and name not in self.held}
+            self.varied |= {f"{name}[{plan.name}]": name for name in plan.own}
+            self.scales = {label: Scale(*plan.fit.vary[name]) for label, name in self.varied.items()}
+            bounds = {name: plan.fit.vary[name] for name in self.varied.values()}
+            with located("fit"):
+                self.data = on_root(
+                    communicator(shared), lambda: read_measurements(self.case, plan.fit, bounds, plan.name)
+                )
+                self.data.time  # noqa: B018  (its checks belong to the data)
+            if plan.fit.position is not None and all(curve.positions is None for curve in self.data.curves):
+                raise InputError("fit.position is given, but no match names a profile.NAME from observe.profiles")
+        clock = self.data.clock.names() if self.data.clock else set()
+        self._only_in_match = {
+            label
+            for label, name in self.varied.items()
+            if not enters_model(self.case, name) and not following(self.case, name) & clock
+        }
+        self._rival: Rival | None = None
+        self.solves = 0
+        self.on_solve: Callable[[], object] = lambda: None
+        self._progress, self._workspace = progress, Workspace()
+        self._mesh = GivenMesh(self.case.solver, progress)
+        self._trials: dict[tuple[float, ...], Sampled] = {}
+
+    def located(self) -> AbstractContextManager[None]:
+        return located(f"experiment '{self.name}'") if self.name else nullcontext()
+
+    def use_states_of(self, rival: Rival | None) -> None:
+        """For the comparison with ordinary diffusion. None brings the case's own back."""
+        self._rival = rival
+        self._trials.clear()
+
+    def close(self) -> None:
+        self._workspace.close()
+
+    @property
+    def start(self) -> dict[str, float]:
+        return {label: self.case.parameters[name] for label, name in self.varied.items()}
+
+    @property
+    def knows_mesh_error(self) -> bool:
+        return self._mesh.solver.accuracy is not None or bool(self._mesh.solver.mesh_error)
+
+    def moves_a_wall(self, label: str) -> bool:
+        names = following(self.case, self.varied[label]) if label in self.varied else set()
+        wheres = (condition.where for condition in self.case.boundary.values())
+        return any(isinstance(where, Formula) and names & names_in(where.tree, "parameter") for where in wheres)
+
+    def posed(self, values: Values) -> Posed:
+        case = self.case.updated(self._own(values))
+        states = self._rival(case.states, values) if self._rival else case.states
+        observe = with_sampled_profiles(case.observe, self.data.curves)
+        return Posed(dataclasses.replace(case, states=states, observe=observe), self.data.at(case.parameters))
+
+    def matched_goals(self, values: Values) -> list[str]:
+        """The columns and profiles that the curves use. Faults of the formulas in `match` surface here."""
+        case, data = self.posed(values)
+        problem, solver = case.problem(), solver_of(case)
+        if solver.accuracy is not None:
+            problem = dataclasses.replace(problem, mesh=starting_domain(problem))
+        columns = self._workspace.assembled(problem, data.time, solver).columns
+        names = {name for match in data.matches for name in _used(match, case, columns)} - {"t"}
+        lines = {
+            f"profile.{line}.{state}": f"profile.{line}" for line in case.observe.profiles for state in problem.names
+        }
+        return sorted({lines.get(name, name) for name in names})
+
+    def choose_mesh(self, values: Values, nearby: Values) -> None:
+        """One that gives the matched columns to the case's accuracy, if it has an accuracy.
+
+        Any `nearby` values will do, to see whether the mesh depends on them.
+        """
+        solver = solver_of(self.case)
+        # A fit asks for no escape times.
+        goals = [goal for goal in solver.goals or () if not goal.startswith(FIRST_PASSAGE)]
+        if solver.accuracy is None:
+            self._mesh = GivenMesh(dataclasses.replace(solver, goals=goals or None), self._progress)
+            return
+        goals = goals or self.matched_goals(values)
+        kind = HalvedMesh if self.posed(nearby).case.mesh != self.posed(values).case.mesh else AdaptedMesh
+        self._mesh = kind(dataclasses.replace(solver, goals=goals or None), self._progress)
+        self.checked(values)
+
+    def checked(self, values: Values) -> tuple[Solution, bool]:
+        """A solve that owes nothing to the search, with its errors if any are asked for; and whether the mesh had to
+        be refined for it."""
+        case, data = self.posed(values)
+        solution, refined = self._mesh.checked(case, data.time)
+        if refined:
+            self._trials.clear()
+        return solution, refined
+
+    def solved(self, values: Values, fresh: bool = False) -> Solution:
+        """To the tolerance, for which the basis of the trials grows. A `fresh` one owes nothing to the search."""
+        case, data = self.posed(values)
+        self._trials.clear()
+        if fresh:
+            self._workspace.forget_bases()
+        return self._workspace.solve(self._mesh.problem(case), data.time, self._mesh.solver, Progress(), Recorder())
+
+    def trial(self, values: Values) -> Array:
+        """The residuals on the basis as it stands. Nothing is solved for values that only a formula of `match` uses."""
+        key = tuple(value for label, value in values.items() if self._acts_in_solve(label))
+        if key not in self._trials:
+            self.solves += 1
+            self.on_solve()
+            case, data = self.posed(values)
+            with_fluxes = any(has_flux(curve.observable) for curve in data.curves)
+            observables = self._workspace.trial(self._mesh.problem(case), data.time, self._mesh.solver, with_fluxes)
+            self._trials[key] = list(_sampled(Posed(case, data), observables))
+        self._trials[key] = sampled = self._trials.pop(key)  # the most recent comes last
+        if len(self._trials) > _KEPT_TRIALS:
+            del self._trials[next(iter(self._trials))]
+        return self.data.residuals(_modelled(self.data, sampled, parameters_with(self.case, self._own(values))))
+
+    def modelled(self, posed: Posed, observables: Mapping[str, Array]) -> list[Array]:
+        return _modelled(posed.data, list(_sampled(posed, observables)), posed.case.parameters)
+
+    def _acts_in_solve(self, label: str) -> bool:
+        if label in self.varied:
+            return label not in self._only_in_match
+        return label.startswith(RETARDATION)
+
+    def _own(self, values: Values) -> dict[str, float]:
+        return {name: values[label] for label, name in self.varied.items()}
+
+
+def experiments_of(case: Case, progress: Progress) -> list[Experiment]:
+    if case.fit is None:
+        raise InputError("[fit] is missing; add it, with data, time, match and vary")
+    experiments = [Experiment(case, plan, progress) for plan in plans_of(case.fit)]
+    labels = {label for experiment in experiments for label in experiment.varied}
+    if not labels:
+        raise InputError("fit: every experiment sets all that is in vary, so nothing is left to fit")
+    if (count := sum(experiment.data.count for experiment in experiments)) <= len(labels):
+        raise InputError(f"fit: {count} measured value(s) cannot determine {len(labels)} parameter(s); vary fewer")
+    return experiments
+
+
+def checked_times(case: Case) -> list[Time]:
+    """Those of each experiment, once its data and its formulas have proved good. Nothing is solved."""
+    experiments = experiments_of(case, Progress())
+    for experiment in experiments:
+        with closing(experiment), experiment.located():
+            experiment.matched_goals(experiment.start)
+    return [experiment.data.time for experiment in experiments]
+
+
+def _used(match: Match, case: Case, columns: Sequence[str]) -> list[str]:
+    """The observables in the model's side of a match."""
+    names = [column for column in columns if not column.startswith("profile.")]
+    for line in case.observe.profiles:
+        names += [f"profile.{line}", *(f"profile.{line}.{state.name}" for state in case.states)]
+    with located("fit.match"):
+        try:
+            used = match.model.parsed(case.parameters, tuple(names)).variables
+        except InputError as error:
+            if "profile." in match.model.text and not case.observe.profiles:
+                raise InputError(f"{error}. A profile needs its line in observe.profiles") from None
+            raise
+    return [name for name in names if name in used]
+
+
+def _sampled(posed: Posed, observables: Mapping[str, Array]) -> Iterator[dict[str, Array]]:
+    case, data = posed
+    profiles = profile_names(case.observe.profiles, [state.name for state in case.states])
+    for match in data.matches:
+        when, sampled = np.searchsorted(data.time.values, match.curve.times), {}
+        for name in _used(match, case, list(observables)):
+            if name in profiles:
+                assert match.curve.positions is not None
+                distances, columns = profiles[name]
+                table = np.array([observables[column] for column in columns])
+                sampled[name] = table[np.searchsorted(distances, match.curve.positions), when]
+            else:
+                sampled[name] = observables[name][when]
+        yield sampled
+
+
+def _modelled(data: Measurements, sampled: Sampled, parameters: Mapping[str, float]) -> list[Array]:
+    return [
+        np.broadcast_to(match.model.values(match.rows, parameters, own), match.curve.times.shape)
+        for match, own in zip(data.matches, sampled, strict=True)
+    ]

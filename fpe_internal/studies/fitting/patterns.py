@@ -1,0 +1,153 @@
+"""Signs in the residuals that the model misses a curve, so that the standard errors mean little."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import fdtrc
+
+from fpe_internal.arrays import Array
+from fpe_internal.model.fit import LOG
+from fpe_internal.studies.fitting.curves import Match, differences
+
+# Residuals under this share of the data may be the mesh's error, or the rounding of exact data.
+_NEGLIGIBLE = 1e-3
+# Neighbours are alike if their correlation passes this, and so many of its standard deviations under pure noise.
+_ALIKE, _ALIKE_DEVIATIONS = 0.5, 3.0
+# A slow wave is the part of the residuals in the first few cosines. It counts if noise gives it less often than this,
+# and if it holds this share of the rss.
+_COSINES, _BY_CHANCE, _LEAST_SHARE = 6, 1e-4, 0.1
+# A shift of the clock is suspected if it would remove this share of the rss, and is so many standard errors long.
+_SHARE_OF_SHIFT, _SHIFT_DEVIATIONS = 0.5, 5.0
+# A jump between two rows is so many times the median step of the curve.
+_JUMP = 8.0
+_FEWEST_ROWS = 6
+# What instruments write for "no value". One is suspected if it is so many times larger than all other values.
+_MARKERS, _FAR_OUT = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535), 5.0
+
+
+class Finding(NamedTuple):
+    text: str
+    casts_doubt: bool = True
+
+
+def findings(match: Match, fitted: Array, absorbed: Array, shared: Array, fixed_clock: bool) -> Iterator[Finding]:
+    """The columns of `absorbed` are what the parameters can do to the curve's residuals, and those of `shared` what
+    the noise in before() can."""
+    curve = match.curve
+    name = f"'{curve.column}'" + (f" in experiment '{curve.experiment}'" if curve.experiment else "")
+    residuals = _beside(match.residuals(fitted), shared)
+    matters = np.linalg.norm(residuals) > _NEGLIGIBLE * np.linalg.norm(match.sizes)
+    if (marker := _marker(match)) is not None:
+        yield Finding(f"{name} holds {marker:g}; if that stands for no value, add missing = [{marker:g}]")
+    if _worse_than_a_constant(match, residuals):
+        yield Finding(f"the model misses {name} by more than a constant would; check its units and scale")
+    if matters and curve.positions is None and len(np.unique(curve.times)) >= _FEWEST_ROWS:
+        if (start := _jump(match, residuals)) is not None:
+            yield Finding(
+                f"{name} seems not to start at t = 0, but at its jump near t = {start:g}; subtract that in `time`"
+            )
+        elif fixed_clock and (shift := _shift(match, fitted, residuals, np.c_[absorbed, shared])):
+            yield Finding(
+                f"{name} seems not to start at t = 0: {'a later' if shift > 0 else 'an earlier'} start would fit much "
+                "better; subtract the true start in `time`, or a varied parameter if it is not known"
+            )
+    series = _one_for_each_place(match, residuals)
+    likeness = series[1:] @ series[:-1] / (series @ series or 1)
+    consequence = "the model misses something, and the standard errors are too small"
+    if likeness > max(_ALIKE, _ALIKE_DEVIATIONS / math.sqrt(len(series))):
+        text = f"the residuals of {name} are not independent (lag-1 correlation {likeness:.2f})"
+        yield Finding(f"{text}: {consequence}", bool(matters))
+    elif matters and (share := _slow_wave(series)):
+        yield Finding(
+            f"the residuals of {name} have a pattern (a slow wave holds {share:.0%} of their rss): {consequence}"
+        )
+
+
+def _beside(vector: Array, directions: Array) -> Array:
+    """What is left of it beside the span of the columns."""
+    lengths = np.linalg.norm(directions, axis=0)
+    units = directions[:, lengths > 0] / lengths[lengths > 0]
+    return vector - units @ np.linalg.lstsq(units, vector, rcond=1e-6)[0]
+
+
+def _marker(match: Match) -> float | None:
+    for column in match.data.columns(into_means=False):
+        values = match.rows.table[column]
+        is_marker = np.isin(abs(values), _MARKERS)
+        if is_marker.any() and not is_marker.all():
+            marker, others = values[is_marker][0], values[~is_marker]
+            if abs(marker) > _FAR_OUT * abs(others).max() or marker < 0 <= others.min():
+                return float(marker)
+    return None
+
+
+def _on_scale(match: Match, values: Array) -> Array:
+    """The values or, on the log scale, their logarithms, of which `differences` are taken."""
+    measured = match.curve.measured
+    return (np.log(measured) if match.curve.scale == LOG else measured) - differences(
+        match.curve.scale, measured, values
+    )
+
+
+def _worse_than_a_constant(match: Match, residuals: Array) -> bool:
+    measured = _on_scale(match, match.curve.measured)
+    level = np.average(measured, weights=(match.spreads / match.spreads.min()) ** -2)
+    return len(residuals) > 1 and residuals @ residuals > 2 * np.sum(((measured - level) / match.spreads) ** 2)
+
+
+def _one_for_each_place(match: Match, residuals: Array) -> Array:
+    """Repeated rows are in order of their values, which would look like a pattern. So they are summed."""
+    curve = match.curve
+    is_new = np.diff(curve.times, prepend=-1) != 0
+    if curve.positions is not None:
+        is_new[1:] |= np.diff(curve.positions) != 0
+    places = np.cumsum(is_new) - 1
+    return np.bincount(places, residuals) / np.sqrt(np.bincount(places))
+
+
+def _slow_wave(series: Array) -> float | None:
+    """Its share of the rss, if that is significant by an F test."""
+    count, total = len(series), series @ series
+    if count < _FEWEST_ROWS or not total:
+        return None
+    waves = min(_COSINES, count // 2)
+    rest = _beside(series, np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, np.arange(waves))))
+    share = 1 - float(rest @ rest / total)
+    ratio = share / waves / (max(1 - share, 1e-16) / (count - waves))
+    return share if share > _LEAST_SHARE and fdtrc(waves, count - waves, ratio) < _BY_CHANCE else None
+
+
+def _jump(match: Match, residuals: Array) -> float | None:
+    """The time after an early jump that goes against all the rest of the curve, as a bleach does."""
+    times, measured = match.curve.times, match.curve.measured
+    steps = np.diff(measured)
+    row = int(np.argmax(abs(steps)))
+    earlier, later = measured[: row + 1], measured[row + 1 :]
+    if len(later) <= len(earlier) or times[row + 1] == times[row]:
+        return None
+    stands_out = abs(steps[row]) > _JUMP * np.median(abs(steps)) and abs(steps[row]) > 2 * np.ptp(earlier)
+    # An outlier is undone by the next row; after a bleach the curve creeps back.
+    turns = steps[row] * (later[-1] - later[0]) < 0 and abs(later[1] - later[0]) < abs(steps[row]) / 2
+    is_missed = abs(residuals[row + 1] - residuals[row]) > abs(np.diff(_on_scale(match, measured))[row]) / (
+        2 * match.spreads[row : row + 2].max()
+    )
+    return float(times[row + 1]) if stands_out and turns and is_missed else None
+
+
+def _shift(match: Match, fitted: Array, residuals: Array, absorbed: Array) -> float | None:
+    """The start t0 that one step of Gauss and Newton would give to the model f(t - t0), if that would help much."""
+    times, first, places = np.unique(match.curve.times, return_index=True, return_inverse=True)
+    slope = np.gradient(_on_scale(match, fitted)[first], times)[places] / match.spreads
+    own, rest = _beside(slope, absorbed), _beside(residuals, absorbed)
+    freedom = len(rest) - absorbed.any(axis=0).sum() - 1
+    if freedom < 1 or not own @ own > 1e-6 * (slope @ slope):
+        return None
+    gain = (own @ rest) ** 2 / (own @ own)
+    if (
+        gain > _SHARE_OF_SHIFT * (residuals @ residuals)
+        and gain > _SHIFT_DEVIATIONS**2 * (rest @ rest - gain) / freedom
+    ):
+        return float(-(own @ rest) / (own @ own))
+    return None
