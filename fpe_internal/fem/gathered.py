@@ -98,6 +98,10 @@ class GatheredModel:
     def same_as(self, other: object) -> bool:
         return other is self
 
+    def restricted(self, weights: Array) -> Array:
+        """Weights [k, state, node] as weights on the unknowns. If there is one state, it stands for all."""
+        return np.broadcast_to(self.everywhere(weights), (len(weights), *self.system.free.shape))
+
     def functionals(self, weights: Array) -> Callable[[Array], Array]:
         return linear_map(self.everywhere(weights))
 

@@ -1,6 +1,7 @@
 """A small system whose states share one operator. In its Schur vectors, each mode is one N x N system."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,8 +36,14 @@ class ModalSystem(ProjectedSystem):
         return dataclasses.replace(self, forcings=forcings, operator=eigenvalues), vectors.T
 
     def resolve(self, z: Array, loads: Array) -> Array:
-        batch = max(1, _BATCH_ENTRIES // (len(self.operator) * self.generator.size))
-        return np.concatenate([self._resolve(z[k : k + batch], loads) for k in range(0, len(z), batch)])
+        if self._drifts_alone:
+            return self._in_batches(z, lambda part: self._resolve_mobile(part, loads, None))
+        return self._in_batches(z, lambda part: self._resolve(part, loads))
+
+    def resolve_outputs(self, z: Array, loads: Array, outputs: Array) -> Array:
+        if self._drifts_alone:
+            return self._in_batches(z, lambda part: self._resolve_mobile(part, loads, outputs))
+        return super().resolve_outputs(z, loads, outputs)
 
     def pole_blocks(self) -> tuple[Array, Array]:
         eigenvalues = np.diag(self._schur[0])
@@ -55,6 +62,16 @@ class ModalSystem(ProjectedSystem):
     def _symmetric(self) -> bool:
         return bool(np.array_equal(self.operator, self.operator.T))
 
+    @property
+    def _drifts_alone(self) -> bool:
+        """Whether one state drifts and the others stand still, as in a column."""
+        return np.count_nonzero(self.scales) == 1 and not self._symmetric
+
+    def _in_batches(self, z: Array, resolve: Callable[[Array], Array]) -> Array:
+        batch = max(1, _BATCH_ENTRIES // (len(self.operator) * self.generator.size))
+        parts = [resolve(z[k : k + batch]) for k in range(0, len(z), batch)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
     @cached_property
     def _schur(self) -> tuple[Array, Array]:
         """operator = vectors @ triangle @ vectors^H"""
@@ -63,7 +80,7 @@ class ModalSystem(ProjectedSystem):
         if self._symmetric:
             values, vectors = np.linalg.eigh(self.operator)
             return np.diag(values), vectors
-        return scipy.linalg.rsf2csf(*scipy.linalg.schur(self.operator))
+        return _triangular(*scipy.linalg.schur(self.operator))
 
     def _resolve(self, z: Array, loads: Array) -> Array:
         triangle, vectors = self._schur
@@ -80,6 +97,46 @@ class ModalSystem(ProjectedSystem):
         if not self.diagonal:
             solved = vectors @ solved
         return solved.reshape(modes, len(z), states, count).transpose(1, 3, 2, 0)
+
+    def _resolve_mobile(self, z: Array, loads: Array, outputs: Array | None) -> Array:
+        """With one mobile state m, the others follow it point by point: U_i = R b_i + (R Q_im) U_m.
+
+        Here R = (diag(phi_i) - Q_ii)^-1. The sum of all equations, which holds no rates, then leaves
+        (phi_m + phi_i . R Q_im + scale A) U_m = b_m + Q_mi R b_i.
+        """
+        triangle, vectors = self._schur
+        mobile, still = int(np.flatnonzero(self.scales)[0]), np.flatnonzero(self.scales == 0)
+        phi, scale = symbols(self.memories, z), self.scales[mobile]
+        response = self._immobile_response(phi[:, still], mobile, still)
+        following = response @ self.generator[still, mobile]  # [frequency, immobile state]
+        shifts = (phi[:, mobile] + (phi[:, still] * following).sum(axis=1)) / scale
+        modal_loads = (loads @ vectors.conj()).transpose(2, 0, 1) / scale  # [mode, load, state]
+        solved = np.repeat(modal_loads[:, :, mobile, None], len(z), axis=2)  # [mode, load, frequency]
+        if has_still_loads := loads[:, still].any():
+            solved += modal_loads[:, :, still] @ (self.generator[mobile, still] @ response).T
+        flat = solved.reshape(len(solved), -1)
+        for mode in reversed(range(len(solved))):  # back substitution: each mode is driven by the later ones
+            flat[mode] -= triangle[mode, mode + 1 :] @ flat[mode + 1 :]
+            solved[mode] /= triangle[mode, mode] + shifts
+        readout = vectors.T if outputs is None else np.hstack(list(vectors.T @ outputs))
+        of_mobile = (flat.T @ readout).reshape(len(loads), len(z), 1 if outputs is None else len(outputs), -1)
+        shares = np.ones(phi.shape, complex)
+        shares[:, still] = following
+        result = np.multiply(of_mobile.swapaxes(0, 1), shares[:, None, :, None], order="C")
+        for state, own in zip(still, response.swapaxes(0, 1), strict=True) if has_still_loads else ():
+            seen = loads[:, still] if outputs is None else loads[:, still] @ outputs[state]
+            result[:, :, state] += np.tensordot(own, seen, (1, 1))
+        return result
+
+    def _immobile_response(self, phi: Array, mobile: int, still: Array) -> Array:
+        """R as [frequency, state, state]. The sum of the equations stands in place of the fastest state's."""
+        sums = phi + self.generator[mobile, still]
+        if len(still) < 2:
+            return np.eye(len(still)) / sums[:, :, None]
+        generator, summing = self.generator[np.ix_(still, still)], np.eye(len(still))
+        matrices, fastest = phi[:, :, None] * summing - generator, np.argmax(abs(np.diag(generator)))
+        matrices[:, fastest], summing[fastest] = sums, 1
+        return np.linalg.inv(matrices) @ summing
 
     def _inverses(self, z: Array) -> Array:
         """(diag(phi(z) + eigenvalue scales) - generator)^-1, as [mode, frequency, state, state]."""
@@ -98,6 +155,21 @@ class ModalSystem(ProjectedSystem):
         matrices = diagonal[..., None] * np.eye(states) - self.generator
         matrices[..., fastest, :] = diagonal
         return np.linalg.inv(matrices) @ summing
+
+
+def _triangular(blocks: Array, vectors: Array) -> tuple[Array, Array]:
+    """The complex Schur form from the real one. As scipy.linalg.rsf2csf, but with all rotations made at once."""
+    triangle, vectors = blocks.astype(complex), vectors.astype(complex)
+    first = np.flatnonzero(np.diag(blocks, -1))
+    second = first + 1
+    # LAPACK leaves each 2 x 2 block as [[a, b], [c, a]] with b c < 0, whose eigenvector is (i sqrt|b c|, c).
+    b, c = blocks[first, second], blocks[second, first]
+    imaginary = np.sqrt(abs(b)) * np.sqrt(abs(c))
+    cosine, sine = 1j * imaginary / np.hypot(imaginary, c), c / np.hypot(imaginary, c)
+    for matrix, own in ((triangle, cosine), (triangle.T, cosine.conj()), (vectors, cosine)):
+        left, right = matrix[:, first], matrix[:, second]
+        matrix[:, first], matrix[:, second] = own * left + sine * right, own.conj() * right - sine * left
+    return np.triu(triangle), vectors
 
 
 def _product(matrices: Array, columns: Array) -> Array:

@@ -90,7 +90,7 @@ def approximate(
     while len(left):
         values = function(gauss_points(left, right).ravel())
         values = values.reshape(len(left), POINTS, *values.shape[1:])
-        errors, sizes = _errors_and_sizes(values)
+        errors, sizes = errors_and_sizes(values)
         relative = ratio(errors, sizes)
         stuck = relative > before / 3
         resolved = (relative <= accuracy) | (stuck & (relative <= _NOISE))
@@ -118,6 +118,7 @@ def _roughness(function: Callable[[Array], Array], left: Array, right: Array) ->
     return abs(values[:, 0] - 2 * values[:, 1] + values[:, 2]).max(axis=-1)
 
 
-def _errors_and_sizes(values: Array) -> tuple[Array, Array]:
+def errors_and_sizes(values: Array) -> tuple[Array, Array]:
+    """As [panel, group], of values[panel, node, group, component]."""
     tail = TO_LEGENDRE[-2:] @ values.reshape(*values.shape[:2], -1)
     return abs(tail).reshape(len(values), 2, *values.shape[2:]).max(axis=(1, 3)), abs(values).max(axis=(1, 3))

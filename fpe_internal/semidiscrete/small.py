@@ -23,6 +23,11 @@ class SmallSystem(ABC):
     def resolve(self, z: Array, loads: Array) -> Array:
         """U[frequency, load, state, unknown] for loads[load, state, unknown]."""
 
+    def resolve_outputs(self, z: Array, loads: Array, outputs: Array) -> Array:
+        """U @ outputs[state, unknown, output] for each state, as [frequency, load, state, output]."""
+        by_state = self.resolve(z, loads).reshape(-1, *loads.shape[1:]).swapaxes(0, 1) @ outputs
+        return by_state.swapaxes(0, 1).reshape(len(z), *loads.shape[:2], -1)
+
     @abstractmethod
     def oscillation_bound(self) -> float:
         """A bound on Im phi at any pole near the imaginary axis; 0 if no pole lies off the real one."""

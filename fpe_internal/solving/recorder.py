@@ -65,11 +65,13 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
                 return
             with progress.phase("output"):
                 lifted = [lift.values(trajectory.times) for lift in lifts]
-                for index, row in enumerate(read(trajectory)):
-                    if not np.isfinite(row[masses_and_norms]).all():
+                rows, densities = read(trajectory), trajectory.density.copy()
+                finite = np.isfinite(rows[:, masses_and_norms]).all(axis=1).tolist()
+                for index, row in enumerate(rows):
+                    if not finite[index]:
                         raise FloatingPointError(f"the solution is not finite at t = {row[0]:g}")
                     walls = [(lift, values[index]) for lift, values in zip(lifts, lifted, strict=True)]
-                    recorder.add(row, _nodal(expand, trajectory.density[index].copy(), walls))
+                    recorder.add(row, _nodal(expand, densities[index], walls))
                     if route.method == "laplace":  # steps have a bar of their own
                         bar.update()
 

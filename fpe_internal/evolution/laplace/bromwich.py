@@ -26,13 +26,13 @@ _GAUSS = _GAUSS_WEIGHTS[:, None] * legendre.legvander(_GAUSS_NODES, POINTS - 1) 
 _DERIVATIVES_AT_END = np.array([legendre.legder(np.eye(POINTS), j).sum(axis=0) for j in range(POINTS)]) @ TO_LEGENDRE
 
 
-def filon_weights(edges: Array, times: Array) -> Array:
-    """w[time, node] with (1/pi) int_0^inf p(y) exp(iyt) dy = w @ p(nodes), for p polynomial on each panel."""
+def filon_weights(edges: Array, times: Array) -> tuple[Array, Array]:
+    """w[time, node] with (1/pi) int_0^inf p(y) exp(iyt) dy = w @ p(nodes), for p polynomial on each panel; and |w|."""
     return _filon_weights(edges.tobytes(), times.tobytes())
 
 
 @lru_cache(maxsize=24)
-def _filon_weights(edge_bytes: bytes, time_bytes: bytes) -> Array:
+def _filon_weights(edge_bytes: bytes, time_bytes: bytes) -> tuple[Array, Array]:
     edges, times = np.frombuffer(edge_bytes), np.frombuffer(time_bytes)
     half = np.diff(edges) / 2
     frequency = np.outer(times, half)
@@ -51,7 +51,8 @@ def _filon_weights(edge_bytes: bytes, time_bytes: bytes) -> Array:
     weights[precedes_slow] += right[precedes_slow, None] * _end_terms(frequency[precedes_slow])
     ends_slow = slow[:, -1]  # halved near a pole; the last polynomial then stands for the rest
     weights[ends_slow, -1] -= right[ends_slow, -1:] * _end_terms(frequency[ends_slow, -1])
-    return (weights * half[:, None] / np.pi).reshape(len(times), -1)
+    flat = (weights * (half[:, None] / np.pi)).reshape(len(times), -1)
+    return flat, abs(flat)
 
 
 def _by_gauss(frequency: Array) -> Array:

@@ -11,13 +11,15 @@ Here R_j is the response to t^j / j!, and h that to an impulse. Lags are grouped
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from fpe_internal.arrays import Array, lengths
 from fpe_internal.evolution.laplace.bromwich import REACH
 from fpe_internal.evolution.laplace.convolution import convolution_weights
-from fpe_internal.evolution.laplace.line import Line, Responses
+from fpe_internal.evolution.laplace.line import MAX_PANELS, Line, Responses
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import POINTS
 from fpe_internal.semidiscrete.signals import Signal
@@ -34,6 +36,8 @@ _HIGHEST_POLE = math.exp(150)
 _UNDERFLOW = 800.0
 # Times, multiplied by the signal's components, that are convolved at once.
 _BATCH = 2000
+# At more lags than this, a response is tabulated on panels and interpolated, which costs about so many inversions.
+_MANY_LAGS = 600
 
 
 def line_accuracy(tolerance: float) -> float:
@@ -44,78 +48,131 @@ def line_accuracy(tolerance: float) -> float:
 class Inversion:
     """Inverts one system after another at the same ascending positive `times`.
 
-    Each starts from the panels that served the last, so that similar systems share their weights.
+    Each starts from the panels that served the last, so that similar systems share their weights. One line serves
+    the lags within the ratio `window`.
     """
 
-    def __init__(self, times: Array, tolerance: float) -> None:
-        self.times, self._tolerance = times, tolerance
+    def __init__(self, times: Array, tolerance: float, window: float = WINDOW) -> None:
+        self.times, self._tolerance, self._window = times, tolerance, window
         self._edges: dict[tuple[object, ...], Array] = {}
+
+    @property
+    def panel_count(self) -> int:
+        """Of those that are kept for the next system."""
+        return sum(len(edges) - 1 for edges in self._edges.values())
 
     def __call__(self, system: SmallSystem, growth: float = 0.0) -> Trajectory:
         """No pole may lie to the right of `growth`."""
         twin = system.diagonalised()
-        system = twin[0] if twin else system
-        result = self._inverted(system, growth)
-        if not growth and (result.errors > 0.01 * self._tolerance * lengths(result.density, (1, 2))).any():
-            result = self._following_decay(system, result)
+        result = self._evolved(twin[0] if twin else system, growth, None)
         return result.with_unknowns(lambda values: values @ twin[1]) if twin else result
 
-    def _following_decay(self, system: SmallSystem, plain: Trajectory) -> Trajectory:
+    def outputs(self, system: SmallSystem, weights: Array, growth: float = 0.0) -> Trajectory:
+        """A trajectory whose unknown k of each state is weights[k, state] . that state's unknowns.
+
+        Only these are inverted, which costs far less. The `errors` are those of the whole state.
+        """
+        if twin := system.diagonalised():
+            system, weights = twin[0], weights @ twin[1].T
+        sizes = lengths(weights, (1, 2)).clip(np.finfo(float).tiny)
+        outputs = weights.transpose(1, 2, 0) / sizes
+        if any(term.mixing is not None for term in _terms(system, self.times)):  # it needs every unknown
+            return self(system, growth).with_unknowns(lambda values: np.einsum("tsu,ksu->tsk", values, weights))
+        return self._evolved(system, growth, outputs).with_unknowns(lambda values: values * sizes)
+
+    def _evolved(self, system: SmallSystem, growth: float, outputs: Array | None) -> Trajectory:
+        result = self._inverted(system, growth, outputs)
+        return result if growth else self._following_decay(system, result, outputs)
+
+    def _following_decay(self, system: SmallSystem, plain: Trajectory, outputs: Array | None) -> Trajectory:
         """With no supply, all singularities may lie well left of 0, and the line can follow them there."""
         if not all(forcing.is_initial or not forcing.vectors.any() for forcing in system.forcings):
             return plain
         decay = min(memory.decay for memory in system.memories)
-        if all(memory.ordinary for memory in system.memories):  # no branch point stops the line
+        is_ordinary = all(memory.ordinary for memory in system.memories)
+        if not (decay or is_ordinary):
+            return plain
+        if not (plain.errors > 0.01 * self._tolerance * lengths(plain.density, (1, 2))).any():
+            return plain
+        if is_ordinary:  # no branch point stops the line
             decay += max(0.0, system.slowest_decay())
         if not 1 < decay * self.times[-1] < math.inf:
             return plain
         # Where exp(-decay t) underflows, the solution is 0, and a line so near a pole would see only rounding.
         alive = decay * self.times < _UNDERFLOW
-        parts = [_Total(system, self.times[~alive]).trajectory()]
+        parts = [_Total(system, self.times[~alive], outputs).trajectory()]
         if alive.any():
-            parts.insert(0, Inversion(self.times[alive], self._tolerance)._inverted(system, -decay))
+            parts.insert(0, Inversion(self.times[alive], self._tolerance)._inverted(system, -decay, outputs))
         shifted = Trajectory.joined(parts)
         agrees = lengths(shifted.density - plain.density, (1, 2)) <= 2 * plain.errors
         rows = np.arange(len(self.times))
         better = agrees & (shifted.errors < plain.errors)
         return Trajectory.joined([plain, shifted])[np.where(better, rows + len(rows), rows)]
 
-    def _inverted(self, system: SmallSystem, growth: float) -> Trajectory:
-        times, total = self.times, _Total(system, self.times)
+    def _inverted(self, system: SmallSystem, growth: float, outputs: Array | None) -> Trajectory:
+        times, total = self.times, _Total(system, self.times, outputs)
         terms = _terms(system, times)
         if not terms:
             return total.trajectory()
         inputs, top = np.concatenate([term.inputs for term in terms]), times[-1]
         shortest_lag = min(term.shortest_lag for term in terms)
         while top >= shortest_lag:
-            bottom = top / WINDOW
+            bottom = top / self._window
             if (shortest := min(term.shortest_lag_within(bottom, top) for term in terms)) < math.inf:
                 height = max(REACH / shortest, _pole_height(system, growth))
                 edges = np.r_[0, piecewise.doubling(1 / top, height)]
                 key: tuple[object, ...] = top, growth
-                known = self._edges.setdefault(key, edges)
-                start = np.union1d(edges, known[known < edges[-1]])
-                line = Line(system, inputs, growth + _CLEARANCE / top, start, line_accuracy(self._tolerance), 1 / top)
+                start = np.union1d(edges, self._edges.setdefault(key, edges))
+                abscissa, accuracy = growth + _CLEARANCE / top, line_accuracy(self._tolerance)
+                line = Line(system, inputs, abscissa, start, accuracy, 1 / top, outputs)
                 self._edges[key] = line.edges
                 for term in terms:
-                    _add_local_part(total, line, term, bottom, top)
+                    self._add_local_part(total, line, term, bottom, top, may_tabulate=not growth)
                     self._add_convolution(total, line, term, bottom, top)
             top = bottom
         return total.trajectory()
+
+    def _add_local_part(
+        self, total: "_Total", line: Line, term: "_Term", bottom: float, top: float, may_tabulate: bool
+    ) -> None:
+        """A response that grows or decays exponentially varies too much within a panel to be tabulated."""
+        rows = np.flatnonzero(term.local_within(bottom, top))
+        lags = term.local_lags[rows]
+        for degree in np.flatnonzero(term.taylor[rows].any(axis=(0, 1))):
+            amplitude, responses = term.forcing.transfer(line.z) / line.z ** (degree + 1), None
+            if may_tabulate and len(lags) > _MANY_LAGS:
+                responses = self._interpolated(line, term, amplitude, _lag_edges(bottom, lags.min(), top), degree, lags)
+            responses = responses or line.responses(term.place, amplitude, lags)
+            total.add_each(rows, term, term.taylor[rows, :, degree], responses)
+
+    def _interpolated(
+        self, line: Line, term: "_Term", amplitude: Array, edges: Array, name: object, lags: Array
+    ) -> Responses | None:
+        """None if the responses are too rough for a table that is shorter than `lags`."""
+        budget = len(lags) // POINTS
+        edges, table = self._tabulated(line, term, amplitude, edges, name, budget)
+        if 2 * (len(edges) - 1) > budget:  # halving may have been cut short
+            return None
+        matrix, panels = _interpolation(edges.tobytes(), lags.tobytes())
+        values = (matrix @ table.values.reshape(len(table.values), -1)).reshape(len(lags), *table.values.shape[1:])
+        errors = table.errors.reshape(len(edges) - 1, POINTS, -1).max(axis=1)[panels]
+        return Responses(values, matrix @ table.amplitudes, errors)
+
+    def _tabulated(
+        self, line: Line, term: "_Term", amplitude: Array, edges: Array, name: object, budget: int = MAX_PANELS
+    ) -> tuple[Array, Responses]:
+        key = edges[-1], term.loads.start, name
+        known = self._edges.get(key, edges)
+        start = np.union1d(edges, known[known > edges[0]])
+        self._edges[key], responses = line.tabulated(term.place, amplitude, start, budget, known is not edges)
+        return self._edges[key], responses
 
     def _add_convolution(self, total: "_Total", line: Line, term: "_Term", bottom: float, top: float) -> None:
         rows = np.flatnonzero(term.convolved_within(bottom, top))
         if term.forcing.signal is None or not len(rows):
             return
-        edges = piecewise.doubling(bottom, top)
-        shortest = max(bottom, term.first_lags[rows].min())
-        edges = edges[int(np.searchsorted(edges, shortest, side="right")) - 1 :]
-        key, transfer = (top, "lags", term.loads.start), term.forcing.transfer(line.z)
-        known = self._edges.get(key, edges)
-        edges, panel_errors = line.resolved_lags(term.place, transfer, np.union1d(edges, known[known > edges[0]]))
-        self._edges[key] = edges
-        impulse = line.responses(term.place, transfer, piecewise.gauss_points(edges[:-1], edges[1:]).ravel())
-        impulse.errors[:] += np.repeat(panel_errors, POINTS)[:, None]
+        transfer, shortest = term.forcing.transfer(line.z), term.first_lags[rows].min()
+        edges, impulse = self._tabulated(line, term, transfer, _lag_edges(bottom, shortest, top), "impulse")
         batch = max(1, _BATCH // len(term.forcing.vectors))
         for part in np.split(rows, np.arange(batch, len(rows), batch)):
             lags = self.times[part].tobytes(), term.local_lags[part].tobytes()
@@ -173,20 +230,19 @@ def _terms(system: SmallSystem, times: Array) -> list[_Term]:
     return terms
 
 
-def _add_local_part(total: "_Total", line: Line, term: _Term, bottom: float, top: float) -> None:
-    rows = np.flatnonzero(term.local_within(bottom, top))
-    for degree in np.flatnonzero(term.taylor[rows].any(axis=(0, 1))):
-        amplitude = term.forcing.transfer(line.z) / line.z ** (degree + 1)
-        responses = line.responses(term.place, amplitude, term.local_lags[rows])
-        total.add_each(rows, term, term.taylor[rows, :, degree], responses)
+def _lag_edges(bottom: float, shortest: float, top: float) -> Array:
+    """Panels that double in width, from the one that holds the `shortest` lag."""
+    edges = piecewise.doubling(bottom, top)
+    return edges[int(np.searchsorted(edges, max(bottom, shortest), side="right").clip(max=len(edges) - 1)) - 1 :]
 
 
 class _Total:
     """The sum of the terms' responses."""
 
-    def __init__(self, system: SmallSystem, times: Array) -> None:
+    def __init__(self, system: SmallSystem, times: Array, outputs: Array | None) -> None:
         self._system, self._times = system, times
-        self._values = np.zeros((len(times), 3, *system.loads.shape[1:]))
+        states, unknowns = system.loads.shape[1:]
+        self._values = np.zeros((len(times), 3, states, unknowns if outputs is None else outputs.shape[-1]))
         self._amplitudes, self._errors = np.zeros((len(times), len(system.loads))), np.zeros(len(times))
 
     def add_each(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
@@ -194,7 +250,8 @@ class _Total:
         self._amplitudes[rows, term.loads] += weights * responses.amplitudes[:, None]
         # [row, input, unknown]
         factors = weights[:, :, None] if term.mixing is None else np.tensordot(weights, term.mixing, 1)
-        self._values[rows] += (factors[:, :, None, None] * responses.values).sum(axis=1)
+        for index in range(factors.shape[1]):
+            self._values[_as_slice(rows)] += factors[:, index, None, None] * responses.values[:, index]
         self._errors[rows] += (abs(factors).max(axis=2) * responses.errors).sum(axis=1)
 
     def add(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
@@ -211,8 +268,24 @@ class _Total:
     def trajectory(self) -> Trajectory:
         density, activity, rate = self._values.swapaxes(0, 1)
         of_signals = sum(forcing.signal.error for forcing in self._system.forcings if forcing.signal)
-        errors = self._errors + of_signals * lengths(density, (1, 2))
+        errors = self._errors + of_signals * lengths(density, (1, 2)) if of_signals else self._errors
         return Trajectory(self._times, density, activity, rate, self._amplitudes, errors)
+
+
+def _as_slice(rows: Array) -> Array | slice:
+    """Ascending rows that follow one another can be changed in place."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows
+
+
+@lru_cache(maxsize=8)
+def _interpolation(edge_bytes: bytes, lag_bytes: bytes) -> tuple[Any, Array]:
+    """The sparse map from values at the panels' nodes to those at the lags, and the panel of each lag."""
+    edges, lags = np.frombuffer(edge_bytes), np.frombuffer(lag_bytes)
+    panels = np.clip(np.searchsorted(edges, lags) - 1, 0, len(edges) - 2)
+    weights = piecewise.legendre_at(edges, lags[:, None], panels)[:, 0] @ piecewise.TO_LEGENDRE
+    nodes = POINTS * panels[:, None] + np.arange(POINTS)
+    rows = weights.ravel(), nodes.ravel(), POINTS * np.arange(len(lags) + 1)
+    return scipy.sparse.csr_array(rows, (len(lags), POINTS * (len(edges) - 1))), panels
 
 
 # These two depend on the signal alone, and a growing basis or a fit asks for them again and again.

@@ -1,6 +1,8 @@
 """The responses of a small system to some loads, from their transforms along one vertical line."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,7 +10,7 @@ from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.laplace.bromwich import filon_weights
 from fpe_internal.model.memory import kernels
 from fpe_internal.semidiscrete import piecewise
-from fpe_internal.semidiscrete.piecewise import POINTS
+from fpe_internal.semidiscrete.piecewise import POINTS, Piecewise
 from fpe_internal.semidiscrete.small import SmallSystem
 
 MAX_PANELS = 3000
@@ -19,6 +21,7 @@ _BATCH = 500
 _ROUNDING = 1e-15
 # A panel with a larger relative error hides a pole, whose share the oscillation of the weights does not damp.
 _UNRESOLVED = 1e-6
+_SKETCHES = 2
 
 
 @dataclass(frozen=True)
@@ -34,14 +37,27 @@ class Responses:
 
 
 class Line:
-    """G(z) for each of `loads` on Re z = abscissa, resolved to `accuracy` by halving the panels between `edges`."""
+    """G(z) for each of `loads` on Re z = abscissa, resolved to `accuracy` by halving the panels between `edges`.
+
+    With `outputs` [state, unknown, output] of at most unit length, it keeps only G @ outputs in place of the unknowns.
+    """
 
     def __init__(
-        self, system: SmallSystem, loads: Array, abscissa: float, edges: Array, accuracy: float, first_width: float
+        self,
+        system: SmallSystem,
+        loads: Array,
+        abscissa: float,
+        edges: Array,
+        accuracy: float,
+        first_width: float,
+        outputs: Array | None = None,
     ) -> None:
+        sampled = None if outputs is None else np.concatenate([outputs, _sketch(outputs.shape[:2])], axis=2)
+
         def transform(heights: Array) -> Array:
             z = abscissa + 1j * heights
-            density = system.resolve(z, loads) / kernels(system.memories, z)[:, None, :, None]
+            activity = system.resolve(z, loads) if sampled is None else system.resolve_outputs(z, loads, sampled)
+            density = activity * (1 / kernels(system.memories, z))[:, None, :, None]
             return density.reshape(len(z), len(loads), -1)
 
         budget = int(min(MAX_PANELS, _MAX_SAMPLE_BYTES / (16 * POINTS * loads.size)))
@@ -50,49 +66,82 @@ class Line:
         pieces = piecewise.approximate(transform, edges, accuracy, budget=budget, least_width=least_width)
         self.edges, self.z = pieces.edges, abscissa + 1j * pieces.nodes.ravel()
         self._abscissa, self._accuracy = abscissa, accuracy
-        self._density = pieces.values.reshape(len(self.z), *loads.shape)
+        self._density = pieces.values.reshape(len(self.z), *loads.shape[:2], -1)
         self._kernels = kernels(system.memories, self.z)
         relative = np.repeat(ratio(pieces.errors, pieces.sizes), POINTS, axis=0)
-        self._noise = (relative + _ROUNDING) * lengths(self._density, (2, 3))
+        self._noise = (relative + _ROUNDING) * lengths(np.ascontiguousarray(self._density).view(float), (2, 3))
         unresolved = np.where(pieces.errors > _UNRESOLVED * pieces.sizes, pieces.errors, 0)
         self._missed = np.repeat(unresolved * pieces.widths[:, None] / POINTS, POINTS, axis=0)
+        if outputs is not None:
+            self._density = self._density[..., : outputs.shape[2]]
 
     def responses(self, loads: slice, amplitude: Array, lags: Array) -> Responses:
         """At `lags`, to the loads times the function of time whose transform on the line is `amplitude`."""
         density = self._density[:, loads]
-        quantities = (density, density * self._kernels[:, None, :, None], density * self.z[:, None, None, None])
-        transforms = np.stack(quantities, axis=2)
-        flat = _split(transforms.reshape(len(self.z), -1))
-        values, amplitudes, errors = [], [], []
-        for start in range(0, len(lags), _BATCH):
-            weights = self._weights(part := lags[start : start + _BATCH]) * amplitude
-            values.append(weights.view(float) @ flat)
-            amplitudes.append(weights.sum(axis=1).real)
-            missed = np.outer(np.exp(self._abscissa * part), abs(amplitude) @ self._missed[:, loads])
-            errors.append(abs(weights) @ self._noise[:, loads] + missed)
-        shape = len(lags), *transforms.shape[1:]
-        return Responses(np.concatenate(values).reshape(shape), np.concatenate(amplitudes), np.concatenate(errors))
+        factors = np.stack(np.broadcast_arrays(1, self._kernels, self.z[:, None]), axis=1) * amplitude[:, None, None]
+        values, amplitudes, errors = self._inverted(
+            lags,
+            density[:, :, None] * factors[:, None, :, :, None],
+            amplitude,
+            abs(amplitude)[:, None] * self._noise[:, loads],
+        )
+        missed = np.outer(np.exp(self._abscissa * lags), abs(amplitude) @ self._missed[:, loads])
+        return Responses(values, amplitudes, errors + missed)
 
-    def resolved_lags(self, loads: slice, amplitude: Array, edges: Array) -> tuple[Array, Array]:
-        """`edges`, halved until those responses are polynomials between them, and the error on each panel."""
-        flat = _split(self._density[:, loads].reshape(len(self.z), -1) * amplitude[:, None])
+    def tabulated(
+        self, loads: slice, amplitude: Array, edges: Array, budget: int, likely_enough: bool
+    ) -> tuple[Array, Responses]:
+        """`edges`, halved until the responses are polynomials on at most `budget` panels; and those at the nodes.
+
+        Edges that are `likely_enough` are tried as they are, which then takes one inversion in place of two.
+        """
+        if likely_enough:
+            responses = self.responses(loads, amplitude, piecewise.gauss_points(edges[:-1], edges[1:]).ravel())
+            errors, sizes = piecewise.errors_and_sizes(responses.values[:, :, 0].reshape(len(edges) - 1, POINTS, 1, -1))
+            noise = responses.errors[POINTS - 1 :: POINTS].sum(axis=1, keepdims=True)
+        if not (likely_enough and (errors <= np.maximum(self._accuracy * sizes, noise)).all()):
+            pieces = self._resolved_lags(loads, amplitude, edges, budget)
+            edges, errors, responses = (
+                pieces.edges,
+                pieces.errors,
+                self.responses(loads, amplitude, pieces.nodes.ravel()),
+            )
+        responses.errors[:] += np.repeat(errors, POINTS, axis=0)
+        return edges, responses
+
+    def _resolved_lags(self, loads: slice, amplitude: Array, edges: Array, budget: int) -> Piecewise:
+        density = _conjugate_columns(self._density[:, loads] * amplitude[:, None, None, None])
         noise = self._noise[:, loads].sum(axis=1) * abs(amplitude)
 
         def response(lags: Array) -> Array:
-            parts = (lags[start : start + _BATCH] for start in range(0, len(lags), _BATCH))
-            return np.concatenate([self._weights(part).view(float) @ flat for part in parts])[:, None]
+            parts = [weights.view(float) @ density for weights, _ in self._weights(lags)]
+            return (np.exp(self._abscissa * lags)[:, None] * np.concatenate(parts))[:, None]
 
         def floor(left: Array, right: Array) -> Array:
-            return abs(self._weights(right)) @ noise
+            return np.exp(self._abscissa * right) * np.concatenate([own @ noise for _, own in self._weights(right)])
 
-        pieces = piecewise.approximate(response, edges, self._accuracy, budget=MAX_PANELS, floor=floor)
-        return pieces.edges, pieces.errors[:, 0]
+        return piecewise.approximate(response, edges, self._accuracy, budget=budget, floor=floor)
 
-    def _weights(self, lags: Array) -> Array:
-        """w[lag, node], with f(lag) = Re w @ F(z)."""
-        return np.exp(self._abscissa * lags)[:, None] * filon_weights(self.edges, lags)
+    def _inverted(self, lags: Array, transforms: Array, amplitude: Array, noise: Array) -> tuple[Array, Array, Array]:
+        columns, growth = _conjugate_columns(transforms), np.exp(self._abscissa * lags)[:, None]
+        parts = [(w.view(float) @ columns, (w @ amplitude).real, sizes @ noise) for w, sizes in self._weights(lags)]
+        values, amplitudes, errors = map(np.concatenate, zip(*parts, strict=True))
+        values *= growth
+        return values.reshape(len(lags), *transforms.shape[1:]), growth[:, 0] * amplitudes, growth * errors
+
+    def _weights(self, lags: Array) -> Iterator[tuple[Array, Array]]:
+        """w[lag, node], with f(lag) = exp(abscissa lag) Re w @ F(z), and |w|; for some lags at a time."""
+        return (filon_weights(self.edges, lags[start : start + _BATCH]) for start in range(0, len(lags), _BATCH))
 
 
-def _split(transforms: Array) -> Array:
-    """Real rows R with Re(w @ transforms) = w.view(float) @ R, which takes half the work."""
-    return np.stack([transforms.real, -transforms.imag], axis=1).reshape(2 * len(transforms), -1)
+@lru_cache(maxsize=8)
+def _sketch(shape: tuple[int, ...]) -> Array:
+    """Random outputs, each about as large as the whole solution and with all its poles. Beside them, an output that
+    is lost in rounding, such as a flux long before anything arrives, is not resolved for its own sake."""
+    return np.random.default_rng(0).standard_normal((*shape, _SKETCHES))
+
+
+def _conjugate_columns(transforms: Array) -> Array:
+    """A real matrix R with Re(w @ transforms) = w.view(float) @ R, which takes half the work."""
+    flat = transforms.reshape(len(transforms), -1)
+    return np.conjugate(flat.T, out=np.empty(flat.shape[::-1], complex)).view(float).T
