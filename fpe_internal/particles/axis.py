@@ -1,4 +1,4 @@
-"""Brownian motion with drift between two walls, in operational time. The axes of a box are independent."""
+"""Brownian motion with drift between two walls, in operational time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +9,15 @@ from numpy.typing import NDArray
 
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.intp]
+type Flags = NDArray[np.bool_]
 
 # A step heeds only the nearer wall, so the width must be this many of its standard deviations, beyond its drift.
-_DEVIATIONS = 6.0
+DEVIATIONS = 6.0
 # The start counts as forgotten once its trace has decayed by exp(-_MIXING_EXPONENT).
 _MIXING_EXPONENT = 20.0
 # A free spread of this many widths folds into a uniform law to rounding. A larger one would only cost digits.
 _WIDEST_SPREAD = 10
-INSIDE = -1  # in place of the number of the side that has absorbed a particle
+INSIDE = -1  # in place of the number of the side or wall that has absorbed a particle
 
 
 class Leg(NamedTuple):
@@ -42,10 +43,8 @@ class Axis:
 
     @cached_property
     def longest_step(self) -> Floats:
-        """By state, the ds at which |v| ds + _DEVIATIONS sqrt(2K ds) = width."""
-        b = _DEVIATIONS * np.sqrt(2 * self.diffusivity)  # of the quadratic |v| s^2 + b s = width, in s = sqrt(ds)
-        with np.errstate(divide="ignore"):
-            return (2 * self.width / (b + np.sqrt(b**2 + 4 * abs(self.drift) * self.width))) ** 2
+        """By state."""
+        return time_to_cover(self.width, self.diffusivity, self.drift, DEVIATIONS)
 
     @cached_property
     def mixing_time(self) -> Floats:
@@ -110,21 +109,28 @@ class Axis:
         touching = np.flatnonzero((before * after < gap_product) | (after < 0))
         absorbed = np.where(upper[touching], self.absorbs[1], self.absorbs[0])
         lost, reflected = touching[absorbed], touching[~absorbed]
-        end[reflected] -= inward[reflected] * _least_distance(
+        end[reflected] -= inward[reflected] * least_distance(
             before[reflected], after[reflected], gap_product[reflected]
         )
         leg = Leg(np.clip(end, 0, self.width), duration.copy(), np.full(len(start), INSIDE))
-        leg.duration[lost] *= _hitting_fraction(rng, before[lost], abs(after[lost]), half_variance[lost])
+        leg.duration[lost] *= hitting_fraction(rng, before[lost], abs(after[lost]), half_variance[lost])
         leg.side[lost] = upper[lost]
         return leg
 
 
-def _least_distance(before: Floats, after: Floats, gap_product: Floats) -> Floats:
+def time_to_cover(distance: Floats | float, diffusivity: Floats, drift: Floats, deviations: float) -> Floats:
+    """The ds at which |v| ds + deviations sqrt(2K ds) = distance, for a positive distance."""
+    b = deviations * np.sqrt(2 * diffusivity)  # of the quadratic |v| s^2 + b s = distance, in s = sqrt(ds)
+    with np.errstate(divide="ignore"):
+        return (2 * distance / (b + np.sqrt(b**2 + 4 * abs(drift) * distance))) ** 2
+
+
+def least_distance(before: Floats, after: Floats, gap_product: Floats) -> Floats:
     """The lower root m of (before - m)(after - m) = gap_product. A reflecting wall pushes the path back by -m."""
     return (before + after - np.sqrt((before - after) ** 2 + 4 * gap_product)) / 2
 
 
-def _hitting_fraction(rng: np.random.Generator, before: Floats, after: Floats, half_variance: Floats) -> Floats:
+def hitting_fraction(rng: np.random.Generator, before: Floats, after: Floats, half_variance: Floats) -> Floats:
     """The fraction f of a step at which a bridge that touches the wall first does so.
 
     f/(1 - f) is inverse Gaussian with mean before/after and shape before^2/(2 K ds): one of two roots of a

@@ -5,11 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from fpe_internal.particles.axis import Axis, Floats
+from fpe_internal.particles.clocks import SHORTEST_LEAP
 from fpe_internal.particles.dynamics import Dynamics
+from fpe_internal.particles.stepper import Stepper
 
 # On one core, for one particle. Only the order of magnitude matters.
 _SECONDS_PER_LEG = 2e-7
 _SECONDS_PER_STEP = 5e-8
+_SECONDS_PER_STRETCH = 7e-7
+_SECONDS_PER_COUPLED_STEP = 3e-7
+# The steps of a stepper are averaged over so many positions.
+_POSITIONS = 4096
 # Fewer particles than this take no less time: the cost is then that of calling numpy.
 _SMALLEST_SWARM = 2000
 _REGULARISATION = 1e-13  # keeps a generator's matrix regular when the rate of ending is lost in rounding
@@ -27,23 +33,55 @@ def estimated_cost(dynamics: Dynamics, shares: Floats, times: Floats, count: int
     """Good to a small factor, for `count` particles that start in each state with the probabilities `shares`."""
     spent = _operational_times(dynamics, shares, times[-1])
     switches = float(dynamics.exit_rates @ spent)
-    steps = sum(_steps(axis, spent, switches + len(times)) for axis in dynamics.axes)
+    stretches = _stretches(dynamics, shares, times, switches)
+    if dynamics.steppers:
+        steps = sum(_coupled_steps(stepper, spent[stepper.state]) for stepper in dynamics.steppers)
+        stepping = steps * _SECONDS_PER_COUPLED_STEP
+    else:
+        steps = sum(_steps(axis, spent, switches + stretches + len(times)) for axis in dynamics.axes)
+        stepping = steps * _SECONDS_PER_STEP
+    varying = [stepper for stepper in dynamics.steppers if stepper.rate_of_change]
+    fastest = max(varying, key=lambda stepper: stepper.rate_of_change * spent[stepper.state], default=None)
+    key, purpose = (fastest.diffusivity.key, "to follow it") if fastest else ("time.end", "between the walls")
     parts = {
         f"switching: each particle switches about {switches:.2g} times": switches * _SECONDS_PER_LEG,
         f"time.output: there are {len(times):,} output times": len(times) * _SECONDS_PER_LEG,
-        f"time.end: each particle takes about {steps:.2g} steps between the walls": steps * _SECONDS_PER_STEP,
+        f"tempering: each particle's clock takes about {stretches:.2g} stretches": stretches * _SECONDS_PER_STRETCH,
+        f"{key}: each particle takes about {steps:.2g} steps {purpose}": stepping,
     }
     return Cost(sum(parts.values()) * max(count, _SMALLEST_SWARM), max(parts, key=parts.__getitem__))
 
 
 def _operational_times(dynamics: Dynamics, shares: Floats, end: float) -> Floats:
-    """The mean spent in each state before absorption or an exponential clock time of mean `end`.
+    """The mean spent in each state before absorption, decay or an exponential clock time of mean `end`.
 
-    It solves (diag(end^-alpha + escape rates) - Q) spent = shares: the equation's transform at z = 1 / end.
+    It solves (diag(symbols + escape rates) - Q) spent = shares: the equation's transform at z = 1 / end.
     """
-    ending = end**-dynamics.orders + sum(_escape_rates(axis) for axis in dynamics.axes)
+    z, alpha, tempering = 1 / end + dynamics.decays, dynamics.orders, dynamics.temperings
+    with np.errstate(divide="ignore"):
+        symbols = (z + tempering) ** alpha * -np.expm1(-alpha * np.log1p(z / tempering))
+    # A window takes less than its whole side would: in 2D by a logarithm, and in 3D by the ratio of their widths.
+    shares_open = dynamics.walls.absorbing_shares.reshape(len(dynamics.axes), 2, -1).max(axis=1)
+    with np.errstate(divide="ignore"):
+        openness = np.sqrt(shares_open) if len(dynamics.axes) == 3 else 1 / (1 - np.log(shares_open))
+    ending = symbols + (openness * [_escape_rates(axis) for axis in dynamics.axes]).sum(axis=0)
     exit_rates = dynamics.exit_rates * (1 + _REGULARISATION)
     return np.linalg.solve(np.diag(ending + exit_rates) - dynamics.rates.T, shares)
+
+
+def _stretches(dynamics: Dynamics, shares: Floats, times: Floats, switches: float) -> float:
+    """One ends at each mark and each switch. But leaps leave only the last stretches before an output time."""
+    if not dynamics.temperings.any():
+        return 0.0
+    marks = dynamics.temperings**dynamics.orders * _operational_times(dynamics, shares, times[-1])
+    return float(np.minimum(marks, len(times) * SHORTEST_LEAP / dynamics.orders).sum()) + switches
+
+
+def _coupled_steps(stepper: Stepper, spent: float) -> float:
+    widths = stepper.walls.box.widths[:, None]
+    positions = widths * np.random.default_rng(0).random((len(widths), _POSITIONS))
+    variance = np.full(_POSITIONS, 2 * stepper.diffusivity.largest * spent)
+    return float(np.mean(spent / stepper.longest_step(positions, stepper.diffusivity(positions), variance)))
 
 
 def _escape_rates(axis: Axis) -> Floats:

@@ -1,4 +1,4 @@
-"""A problem's coefficients as plain numbers, and the refusal of those that are not."""
+"""How particles wait, switch, decay and move, and the refusal of coefficients that they cannot follow."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,51 +9,86 @@ from fpe_internal.errors import InputError
 from fpe_internal.model import fields
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import State
-from fpe_internal.particles.axis import Axis, Floats
-from fpe_internal.particles.box import Box
+from fpe_internal.particles.axis import INSIDE, Axis, Floats, Indices, Leg
+from fpe_internal.particles.diffusivity import Diffusivity
+from fpe_internal.particles.scope import pointwise
+from fpe_internal.particles.stepper import Stepper, fineness_for
+from fpe_internal.particles.walls import Walls
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """`rates[j, i]` is the rate from state j to state i, in operational time."""
+    """Arrays are by state. `rates[j, i]` is the rate from state j to state i, in operational time.
+
+    If the `axes` are independent, they move the particles and there are no `steppers`. If not, each mobile state has
+    one, and the axes only give the scales: they have the mean diffusivity, and a side absorbs if any of it does.
+    """
 
     orders: Floats
+    temperings: Floats
+    decays: Floats
     rates: Floats
+    walls: Walls
     axes: tuple[Axis, ...]
+    steppers: tuple[Stepper, ...]
 
     @classmethod
-    def of(cls, problem: Problem, box: Box) -> "Dynamics":
-        for state in problem.states:
+    def of(cls, problem: Problem, walls: Walls, count: int) -> "Dynamics":
+        states = problem.states
+        for state in states:
             if not fields.is_zero(state.source):
                 raise InputError(f"states.{state.name}.source: particles take no sources, only initial data")
-        diffusivity = np.array([_constant(s.diffusivity, f"states.{s.name}.diffusivity") for s in problem.states])
-        drift = np.array([_drift(state, problem.dimension) for state in problem.states])
+        tensors = [Diffusivity(state, walls.box) for state in states]
+        drift = np.array([_drift(state, problem.dimension) for state in states])
+        absorbs = walls.absorbing_shares.any(axis=1).tolist()
+        along_axes = np.array([own.typical.diagonal() for own in tensors])
         axes = tuple(
-            Axis(float(width), (box.absorbs[2 * k], box.absorbs[2 * k + 1]), diffusivity, drift[:, k])
-            for k, width in enumerate(box.widths)
+            Axis(float(width), (absorbs[2 * k], absorbs[2 * k + 1]), along_axes[:, k], drift[:, k])
+            for k, width in enumerate(walls.box.widths)
         )
-        return cls(np.array([state.alpha for state in problem.states]), _rates(problem), axes)
+        steppers = tuple(
+            Stepper(walls, index, own, drift[index], own.rate_of_change(drift[index]), fineness_for(count))
+            for index, own in enumerate(tensors)
+            if states[index].mobile
+        )
+        alike = not np.ptp(walls.absorbs[:, [own.state for own in steppers] or [0]].astype(int), axis=1).any()
+        independent = alike and (walls.shares.max(axis=1) == 1).all() and all(own.exact for own in steppers)
+        orders = np.array([state.alpha for state in states])
+        temperings = np.where(orders < 1, [state.tempering or 0.0 for state in states], 0.0)
+        decays = np.array([state.decay or 0.0 for state in states])
+        return cls(orders, temperings, decays, _rates(problem), walls, axes, () if independent else steppers)
 
     @cached_property
     def exit_rates(self) -> Floats:
         """By state, the rate of all switches out of it."""
         return self.rates.sum(axis=1)
 
+    def move(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats, variance: Floats) -> Leg:
+        """For `duration`, or until a wall absorbs: `side` is that wall, or INSIDE. `variance` grows in place."""
+        if not self.steppers:
+            return self._along_axes(rng, start, state, duration)
+        leg = Leg(start.copy(), duration.copy(), np.full(len(state), INSIDE))
+        for stepper in self.steppers:
+            own = np.flatnonzero(state == stepper.state)
+            moved = stepper.advance(rng, start[:, own], duration[own], variance[own])
+            leg.position[:, own], leg.duration[own], leg.side[own] = moved
+            variance[own] += 2 * stepper.diffusivity.largest * moved.duration
+        return leg
 
-def pointwise(data: fields.Data, key: str) -> fields.Pointwise:
-    """`data` as a function of position, which needs no mesh."""
-    field = fields.checked(data, key, steady=True)
-    if isinstance(field, fields.Symbolic):
-        raise InputError(f"{key}: particles take no UFL expressions or Functions; give a formula or a callable")
-    return field
+    def _along_axes(self, rng: np.random.Generator, start: Floats, state: Indices, duration: Floats) -> Leg:
+        position, wall = np.empty_like(start), np.full(len(duration), INSIDE)
+        wall_of_side = self.walls.shares.argmax(axis=1)
+        for index, axis in enumerate(self.axes):
+            # An absorption shortens the duration, so that a later axis can only find an earlier one.
+            position[index], duration, end = axis.advance(rng, start[index], state, duration)
+            wall = np.where(end == INSIDE, wall, wall_of_side[2 * index + end])
+        return Leg(position, duration, wall)
 
 
 def _constant(data: fields.Data, key: str) -> float:
-    field = fields.as_field(data)
-    if field.constant is None:
-        kind = "a UFL expression or Function" if isinstance(field, fields.Symbolic) else "one that varies in space"
-        raise InputError(f"{key}: particles take a constant coefficient, not {kind}")
-    return field.constant
+    if (constant := pointwise(data, key).constant) is None:
+        raise InputError(f"{key}: particles take a constant coefficient, not one that varies in space")
+    return constant
 
 
 def _drift(state: State, dimension: int) -> list[float]:

@@ -15,11 +15,11 @@ type Estimate = tuple[Floats, Floats]
 def estimates(plan: Plan, tally: Tally, mass: float) -> dict[str, Estimate]:
     """Values and standard errors by column, where a weight of 1 in every particle makes up `mass`."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        amounts = [*_integrals(plan, tally), *_fluxes(plan, tally)]
+        amounts = [*_integrals(plan, tally), *_fluxes(plan, tally), *_decay(plan, tally)]
         columns = {name: (mass * value, mass * error) for name, (value, error) in amounts}
         if plan.origin is not None:
             columns["msd"] = _msd(tally)
-        if any(plan.box.absorbs):
+        if not plan.walls.closed:
             columns["survival"] = _survival(plan, tally)
     return columns
 
@@ -50,7 +50,7 @@ def _integrals(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
         sums, support = tally.present[:, place], tally.support[place]
         mean_square = sums[1].sum() / support if support else 1.0  # of the region's function, where that is not 0
         # Where no particle can have left the count, there is none to be missed.
-        conserved = place == 0 and np.logical_or(plan.times == 0, not any(plan.box.absorbs))
+        conserved = place == 0 and np.logical_or(plan.times == 0, plan.walls.closed and not plan.decays.any())
         yield column, _mean(tally, sums.sum(axis=1), np.where(conserved, 0.0, mean_square))
         for state, name in enumerate(plan.names):
             least_square = np.where(conserved & (len(plan.names) == 1), 0.0, mean_square)
@@ -58,13 +58,20 @@ def _integrals(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
 
 
 def _fluxes(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
-    for key, sides in plan.box.sides.items():
-        if not any(plan.box.absorbs[side] for side in sides):
+    for wall, key in enumerate(plan.walls.keys):
+        if not (plan.walls.absorbs[wall].any() and plan.walls.shares[:, wall].any()):
             yield f"flux.{key}", (np.zeros(len(plan.times)), np.zeros(len(plan.times)))
         elif plan.window is not None:
             duration = np.where(plan.times > 0, 2 * plan.window * plan.times, np.nan)
-            value, error = _mean(tally, tally.absorbed[:, sides].sum(axis=1))
+            value, error = _mean(tally, tally.absorbed[:, wall])
             yield f"flux.{key}", (value / duration, error / duration)
+
+
+def _decay(plan: Plan, tally: Tally) -> Iterator[tuple[str, Estimate]]:
+    """What vanishes per time is the sum of the states' masses times their rates, and so needs no window."""
+    if plan.decays.any():
+        sums = np.array([plan.decays @ tally.present[0, 0], plan.decays**2 @ tally.present[1, 0]])
+        yield "decay", _mean(tally, sums, plan.decays.max() ** 2)
 
 
 def _msd(tally: Tally) -> Estimate:

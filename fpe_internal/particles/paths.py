@@ -5,6 +5,9 @@ s^(1/alpha) Z, with Z one-sided alpha-stable. One Z serves the whole visit. That
 clock, but it has the clock's law at every single s, and both increase. So the end of the visit, and the operational
 time (t/Z)^alpha at which the clock passes any one t, have their exact laws, and so has the particle at that t.
 Only the joint law at two times differs, and no observable depends on it.
+
+A tempered clock has no such scaling, and is followed in stretches (see clocks.py). A particle decays after an
+exponential real time, unless it has left the state by then.
 """
 
 from collections.abc import Iterator
@@ -13,9 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpe_internal.particles.axis import INSIDE, Floats, Indices
+from fpe_internal.particles.axis import INSIDE, Flags, Floats, Indices
+from fpe_internal.particles.clocks import Stretch, paces
 from fpe_internal.particles.dynamics import Dynamics
 from fpe_internal.particles.release import Release
+
+# A tempered clock that is within this share of its target has arrived. Smaller advances would be lost in rounding.
+_ARRIVED = 1e-13
 
 
 class Sightings(NamedTuple):
@@ -31,7 +38,7 @@ class Losses(NamedTuple):
     """Particles that a wall has absorbed."""
 
     time: Floats
-    side: Indices
+    wall: Indices
     weight: Floats
 
 
@@ -41,7 +48,8 @@ class Swarm:
 
     The visit `began` at that clock time. In operational time it has lasted `age` so far, and ends at `holding_time`.
     The two kinds of time are tied by age = pace (t - began)^alpha, with pace = Z^-alpha. `stop` is the index of the
-    next clock time at which the particle is to be counted.
+    next clock time at which the particle is to be counted, and `decays_at` the one at which it vanishes. With
+    tempering, each stretch counts as a visit. `variance` is about that of the displacement so far.
     """
 
     offsets: Floats
@@ -52,39 +60,49 @@ class Swarm:
     age: Floats
     holding_time: Floats
     pace: Floats
+    decays_at: Floats
+    variance: Floats
 
     @classmethod
     def released(cls, rng: np.random.Generator, release: Release, dynamics: Dynamics, count: int) -> "Swarm":
         offsets, state, weight = release.draw(rng, count)
-        holding_time, pace = _visits(rng, dynamics, state)
-        return cls(
-            offsets, state, weight, np.zeros(count, np.intp), np.zeros(count), np.zeros(count), holding_time, pace
-        )
+        began, age, variance = np.zeros((3, count))
+        visits = _visits(rng, dynamics, state)
+        return cls(offsets, state, weight, np.zeros(count, np.intp), began, age, *visits, variance)
 
     def walk(self, rng: np.random.Generator, dynamics: Dynamics, stops: Floats) -> Iterator[tuple[Sightings, Losses]]:
-        """Take every particle to its next switch or stop, again and again, until none is left."""
+        """Take every particle to its next switch or stop, or to its decay, again and again, until none is left."""
         while len(self.state):
-            due = self.pace * np.maximum(stops[self.stop] - self.began, 0) ** dynamics.orders[self.state]
-            side = self._move(rng, dynamics, np.maximum(np.minimum(due, self.holding_time) - self.age, 0))
-            inside, switches = side == INSIDE, self.holding_time < due
-            seen, lost = np.flatnonzero(inside & ~switches), np.flatnonzero(~inside)
+            decays = self.decays_at < stops[self.stop]
+            wall, switches, arrives = self._leg(rng, dynamics, np.minimum(stops[self.stop], self.decays_at))
+            seen, lost = np.flatnonzero(arrives & ~decays), np.flatnonzero(wall != INSIDE)
             yield (
                 Sightings(self.stop[seen], self.offsets.take(seen, axis=1), self.state[seen], self.weight[seen]),
-                Losses(self._clock(dynamics, lost), side[lost], self.weight[lost]),
+                Losses(self._clock(dynamics, lost), wall[lost], self.weight[lost]),
             )
             self.stop[seen] += 1
-            self._switch(rng, dynamics, np.flatnonzero(inside & switches))
-            self._keep(np.flatnonzero(inside & (self.stop < len(stops))))
+            self._switch(rng, dynamics, np.flatnonzero(switches))
+            self._keep(np.flatnonzero((wall == INSIDE) & ~(arrives & decays) & (self.stop < len(stops))))
 
-    def _move(self, rng: np.random.Generator, dynamics: Dynamics, duration: Floats) -> Indices:
-        """The side of the box that absorbs each particle within `duration`, or INSIDE."""
-        side = np.full(len(duration), INSIDE)
-        for index, axis in enumerate(dynamics.axes):
-            # An absorption shortens the duration, so that a later axis can only find an earlier one.
-            self.offsets[index], duration, end = axis.advance(rng, self.offsets[index], self.state, duration)
-            side = np.where(end == INSIDE, side, 2 * index + end)
+    def _leg(self, rng: np.random.Generator, dynamics: Dynamics, target: Floats) -> tuple[Indices, Flags, Flags]:
+        """Head for the clock time `target`. Gives the wall that absorbs or INSIDE, who switches, and who arrives."""
+        distance, orders = np.maximum(target - self.began, 0), dynamics.orders[self.state]
+        due = self.pace * distance**orders
+        if len(tempered := np.flatnonzero(dynamics.temperings[self.state])):
+            distance = np.where(distance > _ARRIVED * target, distance, 0)[tempered]
+            stretch = Stretch.towards(rng, orders[tempered], dynamics.temperings[self.state[tempered]], distance)
+            due[tempered] = stretch.span
+        duration = np.maximum(np.minimum(due, self.holding_time) - self.age, 0)
+        self.offsets, duration, wall = dynamics.move(rng, self.offsets, self.state, duration, self.variance)
         self.age += duration
-        return side
+        switches = (wall == INSIDE) & (self.holding_time < due)
+        arrives = (wall == INSIDE) & ~switches
+        if len(tempered):
+            self.began[tempered] += stretch.elapsed(rng, self.age[tempered], ~arrives[tempered])
+            self.holding_time[tempered] -= self.age[tempered]
+            self.age[tempered] = 0
+            arrives[tempered] &= stretch.arrives
+        return wall, switches, arrives
 
     def _clock(self, dynamics: Dynamics, chosen: Indices) -> Floats:
         return self.began[chosen] + (self.age[chosen] / self.pace[chosen]) ** (1 / dynamics.orders[self.state[chosen]])
@@ -92,7 +110,8 @@ class Swarm:
     def _switch(self, rng: np.random.Generator, dynamics: Dynamics, chosen: Indices) -> None:
         self.began[chosen], self.age[chosen] = self._clock(dynamics, chosen), 0.0
         self.state[chosen] = state = _next_states(rng, dynamics, self.state[chosen])
-        self.holding_time[chosen], self.pace[chosen] = _visits(rng, dynamics, state)
+        self.holding_time[chosen], self.pace[chosen], lifetime = _visits(rng, dynamics, state)
+        self.decays_at[chosen] = self.began[chosen] + lifetime
 
     def _keep(self, chosen: Indices) -> None:
         if len(chosen) < len(self.state):
@@ -106,24 +125,16 @@ def _next_states(rng: np.random.Generator, dynamics: Dynamics, state: Indices) -
     return (thresholds[:-1] <= rng.random(len(state)) * thresholds[-1]).sum(axis=0)
 
 
-def _visits(rng: np.random.Generator, dynamics: Dynamics, state: Indices) -> tuple[Floats, Floats]:
-    """The holding time and the pace of a new visit to each `state`."""
-    exit_rates = dynamics.exit_rates[state]
-    holding_time = np.divide(
-        rng.standard_exponential(len(state)), exit_rates, out=np.full(len(state), np.inf), where=exit_rates > 0
-    )
+def _visits(rng: np.random.Generator, dynamics: Dynamics, state: Indices) -> tuple[Floats, Floats, Floats]:
+    """The holding time, the pace and the lifetime of a new visit to each `state`."""
+    holding_time = _exponential_times(rng, dynamics.exit_rates[state])
     orders, pace = dynamics.orders[state], np.ones(len(state))
     fractional = np.flatnonzero(orders < 1)
-    pace[fractional] = _paces(rng, orders[fractional])
-    return holding_time, pace
+    pace[fractional] = paces(rng, orders[fractional])
+    if not dynamics.decays.any():
+        return holding_time, pace, np.full(len(state), np.inf)
+    return holding_time, pace, _exponential_times(rng, dynamics.decays[state])
 
 
-def _paces(rng: np.random.Generator, alpha: Floats) -> Floats:
-    """Z^-alpha, where E exp(-zZ) = exp(-z^alpha) and 0 < alpha < 1. Z itself would overflow at small orders.
-
-    By Kanter's formula, with u uniform on (0, pi) and W exponential, it is
-    sin(u) sin(alpha u)^-alpha (W / sin((1 - alpha) u))^(1 - alpha).
-    """
-    angle = np.pi * (1 - rng.random(len(alpha)))
-    ratio = rng.standard_exponential(len(alpha)) / np.sin((1 - alpha) * angle)
-    return np.sin(angle) * ratio / (ratio * np.sin(alpha * angle)) ** alpha
+def _exponential_times(rng: np.random.Generator, rates: Floats) -> Floats:
+    return np.divide(rng.standard_exponential(len(rates)), rates, out=np.full(len(rates), np.inf), where=rates > 0)

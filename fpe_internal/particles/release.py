@@ -12,7 +12,7 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.particles.axis import Floats, Indices
 from fpe_internal.particles.box import ROUNDING, Box
-from fpe_internal.particles.dynamics import pointwise
+from fpe_internal.particles.scope import pointwise
 
 _SURVEY_CELLS = 2**20  # for all states together: a million values take a fraction of a second
 # Off-centre, so that no survey point falls on a singularity at a round coordinate.
@@ -73,9 +73,9 @@ class _Density:
         wrong = ~finite | (values < -ROUNDING * values.max(where=finite, initial=scale))
         if wrong.any():
             first = wrong.argmax()
-            place = ", ".join(f"{x:.6g}" for x in points[: len(offsets), first])
+            place = self.box.place(offsets[:, first])
             kind = "negative" if finite[first] else "undefined or infinite"
-            raise InputError(f"{self.key}: particles take no {kind} initial data; it is {values[first]:g} at ({place})")
+            raise InputError(f"{self.key}: particles take no {kind} initial data; it is {values[first]:g} at {place}")
         return np.maximum(values, 0)
 
 

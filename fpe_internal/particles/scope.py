@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from fpe_internal.errors import InputError
+from fpe_internal.model import fields
+from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.problem import Problem
 
 # Each of these is simulated, refused where it is read, or named in a note. A key that the model gains later is
@@ -12,7 +14,18 @@ from fpe_internal.model.problem import Problem
 _KNOWN_KEYS = {
     "problem": ("mesh", "states", "switching", "boundary", "observe", "degree"),
     "mesh": ("mesh", "boundaries", "regions", "grid"),
-    "states": ("name", "alpha", "diffusivity", "initial", "source", "drift", "exact", "projection"),
+    "states": (
+        "name",
+        "alpha",
+        "diffusivity",
+        "initial",
+        "source",
+        "drift",
+        "exact",
+        "projection",
+        "tempering",
+        "decay",
+    ),
     "switching": ("rates", "a", "transition_matrix"),
     "boundary": ("kind", "value", "where"),
     "observe": ("probes", "regions", "msd_origin", "quantiles"),
@@ -38,6 +51,18 @@ def require_known_keys(problem: Problem) -> None:
 def _is_set(table: object, field: dataclasses.Field[Any]) -> bool:
     default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
     return (getattr(table, field.name) == default) is not True  # arrays and UFL expressions give no plain answer
+
+
+def pointwise(data: fields.Data, key: str) -> fields.Pointwise:
+    """`data` as a function of position alone, which needs no mesh."""
+    field = fields.checked(data, key)
+    if isinstance(field, fields.Symbolic):
+        raise InputError(f"{key}: particles take no UFL expressions or Functions; give a formula or a callable")
+    if "t" in field.variables:
+        raise InputError(f"{key}: particles take nothing that depends on t")
+    if isinstance(field, Formula) and field.groups:
+        raise InputError(f"{key}: particles take no inside(), since they know nothing of the mesh's cells")
+    return field
 
 
 def notes_on_unused_keys(problem: Problem) -> Iterator[str]:

@@ -23,7 +23,8 @@ from fpe_internal.particles.estimates import effective_count, estimates, inside
 from fpe_internal.particles.paths import Swarm
 from fpe_internal.particles.release import Release
 from fpe_internal.particles.scope import notes_on_unused_keys, require_known_keys
-from fpe_internal.particles.tally import Plan, Tally, flux_window
+from fpe_internal.particles.tally import Plan, Tally
+from fpe_internal.particles.walls import Walls
 
 _BATCH = 25_000  # particles that share a stream of random numbers: another size gives a seed other digits
 _HOUR = 3600
@@ -92,8 +93,9 @@ def simulate_particles(
     Parameters
     ----------
     problem
-        With constant coefficients, rates >= 0, initial data >= 0 and no sources, on an interval, a rectangle or a
-        box whose sides absorb or reflect.
+        On an interval, a rectangle or a box whose walls absorb or reflect, with initial data >= 0 and no sources.
+        Drifts and rates >= 0 are constant, and diffusivities steady and continuous. States may be tempered and
+        may decay, but have no other `memory`.
     times
         The output times.
     count
@@ -129,9 +131,9 @@ def simulate_particles(
     comm, values = problem.domain.mesh.comm, Time.of(times).values.copy()
     box = Box.of(problem)
     with shared_errors(comm):
-        dynamics = Dynamics.of(problem, box)
+        dynamics = Dynamics.of(problem, Walls(problem, box), count)
         release = Release.of(problem, box)
-        plan = Plan.of(problem, box, values, flux_window(dynamics, count))
+        plan = Plan.of(problem, dynamics, values, count)
     cost = estimated_cost(dynamics, release.shares, values, count)
     _require_affordable(comm, cost, plan, count)
 
@@ -143,7 +145,12 @@ def simulate_particles(
     tally = _summed(comm, Tally(plan), run_batch, count, progress or (lambda done, total: None))
     columns = estimates(plan, tally, float(release.masses.sum()))
     observables = {"t": values} | {name: value for name, (value, _) in columns.items()}
-    notes = (*notes_on_unused_keys(problem), *_notes_on_fluxes(plan), *_notes_on_run(plan, tally, cost))
+    notes = (
+        *notes_on_unused_keys(problem),
+        *_notes_on_fluxes(plan),
+        *_notes_on_steps(problem, dynamics),
+        *_notes_on_run(plan, tally, cost),
+    )
     return Particles(values, observables, {name: error for name, (_, error) in columns.items()}, count, seed, notes)
 
 
@@ -176,9 +183,17 @@ def _require_affordable(comm: MPI.Comm, cost: Cost, plan: Plan, count: int) -> N
 def _notes_on_fluxes(plan: Plan) -> Iterator[str]:
     if plan.window is None:
         yield "flux through absorbing walls is left out: a state drifts without diffusing, so the flux may jump"
-    elif any(plan.box.absorbs):
+    elif not plan.walls.closed:
         start = ", and undefined at t = 0" if plan.times[0] == 0 else ""
         yield f"flux through absorbing walls is the mean over t (1 +- {plan.window:.2g}){start}"
+
+
+def _notes_on_steps(problem: Problem, dynamics: Dynamics) -> Iterator[str]:
+    if names := [problem.names[stepper.state] for stepper in dynamics.steppers if not stepper.exact]:
+        yield (
+            f"the motion of {', '.join(names)} is followed in short steps; the standard errors leave out their bias, "
+            "which is meant to be a fraction of one"
+        )
 
 
 def _notes_on_run(plan: Plan, tally: Tally, cost: Cost) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """What is counted, and the sums over particles that count it."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from numbers import Real
 
@@ -10,10 +10,11 @@ import numpy as np
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import fields
 from fpe_internal.model.problem import Problem
-from fpe_internal.particles.axis import Floats, Indices
-from fpe_internal.particles.box import Box
-from fpe_internal.particles.dynamics import Dynamics, pointwise
+from fpe_internal.particles.axis import Axis, Floats, Indices
+from fpe_internal.particles.dynamics import Dynamics
 from fpe_internal.particles.paths import Losses, Sightings
+from fpe_internal.particles.scope import pointwise
+from fpe_internal.particles.walls import Walls
 
 # h = c w count^(-1/5) makes bias / standard error = c^(5/2) sqrt(0.8) / 6, which is 0.085 for this c.
 _WINDOW_FACTOR = 0.8
@@ -23,38 +24,40 @@ _WINDOW_FACTOR = 0.8
 class Plan:
     """What is counted. A flux is the mass absorbed within t (1 +- `window`), per time; None leaves fluxes out."""
 
-    box: Box
+    walls: Walls
     names: list[str]
+    decays: Floats
     times: Floats
     regions: dict[str, fields.Pointwise]
     origin: Floats | None
     window: float | None
 
     @classmethod
-    def of(cls, problem: Problem, box: Box, times: Floats, window: float | None) -> "Plan":
+    def of(cls, problem: Problem, dynamics: Dynamics, times: Floats, count: int) -> "Plan":
         regions = {name: _region_function(problem, name) for name in problem.observe.regions}
         columns = Counter(f"region.{name}{end}" for name in regions for end in ("", *(f".{s}" for s in problem.names)))
         if repeated := [column for column, count in columns.items() if count > 1]:
             raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a region")
-        origin = problem.observe.msd_origin
-        return cls(box, problem.names, times, regions, None if origin is None else np.array(origin) - box.lower, window)
+        walls, given = dynamics.walls, problem.observe.msd_origin
+        origin = None if given is None else np.array(given) - walls.box.lower
+        return cls(walls, problem.names, dynamics.decays, times, regions, origin, flux_window(dynamics.axes, count))
 
     @property
     def stops(self) -> Floats:
         """The output times, and the end of the last flux window."""
-        if self.window is None or not any(self.box.absorbs):
+        if self.window is None or self.walls.closed:
             return self.times
         return np.append(self.times, self.times[-1] * (1 + self.window))
 
 
-def flux_window(dynamics: Dynamics, count: int) -> float | None:
+def flux_window(axes: Sequence[Axis], count: int) -> float | None:
     """The half-width h, relative to t, whose bias is about a tenth of the standard error at most.
 
     At a peak of relative width w that ratio is (h/w)^(5/2) sqrt(0.8 count)/6, and w^-2 is about 4 + Pe/2 at most.
     Drift without diffusion carries jumps to the wall, and then no window is narrow enough.
     """
     peclet = 0.0
-    for axis in dynamics.axes:
+    for axis in axes:
         if not axis.closed and (drifting := axis.drift != 0).any():
             if not axis.diffusivity[drifting].all():
                 return None
@@ -75,13 +78,13 @@ class Tally:
         self.released = np.zeros(2)
         self.present = np.zeros((2, 1 + len(plan.regions), len(plan.names), len(plan.times)))
         self.support = np.zeros(1 + len(plan.regions))  # by place, w^2 of all sightings at which f is not 0
-        self.absorbed = np.zeros((2, len(plan.box.absorbs), len(plan.times)))
+        self.absorbed = np.zeros((2, len(plan.walls.keys), len(plan.times)))
         self.squares = np.zeros((3, len(plan.times)))  # w r^2, w^2 r^2 and w^2 r^4
 
     @staticmethod
     def size(plan: Plan) -> int:
         """In bytes."""
-        rows = 2 * (1 + len(plan.regions)) * len(plan.names) + 2 * len(plan.box.absorbs) + 3
+        rows = 2 * (1 + len(plan.regions)) * len(plan.names) + 2 * len(plan.walls.keys) + 3
         return rows * len(plan.times) * np.dtype(float).itemsize
 
     @classmethod
@@ -113,10 +116,10 @@ class Tally:
     def _absorb(self, times: Floats, window: float, lost: Losses) -> None:
         order = np.argsort(lost.time, kind="stable")
         opens, closes = np.searchsorted(lost.time[order], [times * (1 - window), times * (1 + window)])
-        for side in np.unique(lost.side):
-            weight = np.append(0.0, (lost.weight * (lost.side == side))[order])
+        for wall in np.unique(lost.wall):
+            weight = np.append(0.0, (lost.weight * (lost.wall == wall))[order])
             running = np.cumsum([weight, weight**2], axis=1)
-            self.absorbed[:, side] = running[:, closes] - running[:, opens]
+            self.absorbed[:, wall] = running[:, closes] - running[:, opens]
 
 
 def _accumulate(sums: Floats, slot: Indices, *terms: Floats) -> None:
@@ -128,7 +131,7 @@ def _weights_by_place(plan: Plan, seen: Sightings) -> Iterator[Floats]:
     yield seen.weight
     for name, function in plan.regions.items():
         with located(f"observe.regions.{name}"):
-            values = function(plan.box.points(seen.offsets))
+            values = function(plan.walls.box.points(seen.offsets))
             if not np.isfinite(values).all():
                 raise InputError("it is undefined or infinite in a part of the mesh")
         yield seen.weight * values
@@ -138,6 +141,7 @@ def _region_function(problem: Problem, name: str) -> fields.Pointwise:
     key, given = f"observe.regions.{name}", problem.observe.regions[name]
     if isinstance(given, Real) or (isinstance(given, str) and given in problem.domain.regions):
         raise InputError(f'{key}: particles take a condition such as "x < 0.5", not the mesh\'s group {given!r}')
+    fields.checked(given, key, steady=True)
     function = pointwise(given, key)
     fields.require_dimension(given, key, problem.dimension)
     return function

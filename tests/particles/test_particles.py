@@ -21,7 +21,6 @@ from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.switching import Switching
 from fpe_internal.particles.axis import Axis
-from fpe_internal.particles.dynamics import Dynamics
 from fpe_internal.particles.simulation import simulate_particles
 from fpe_internal.particles.tally import flux_window
 
@@ -206,7 +205,7 @@ def test_standard_errors_match_the_scatter_between_seeds(monkeypatch):
 def test_bias_of_the_flux_window_is_small(peclet, count):
     """Order 1 has the sharpest arrivals: inverse Gaussian with drift, exponential from a single mode."""
     axis = Axis(1.0, (True, True), np.ones(1), np.array([float(peclet)]))
-    window = flux_window(Dynamics(np.ones(1), np.zeros((1, 1)), (axis,)), count)
+    window = flux_window([axis], count)
     arrival = stats.invgauss(2 / peclet, scale=0.5) if peclet else stats.expon()
     times = np.geomspace(1e-2, 10, 5000) * arrival.mean()
     times = times[times * arrival.pdf(times) > 1e-4]
@@ -248,10 +247,12 @@ def coordinate():
     ("state", "options", "message"),
     [
         ({"source": "t"}, {}, "states.a.source: .*sources"),
-        ({"tempering": 1}, {}, "states.a.tempering: particles do not take"),
-        ({"decay": 1}, {}, "states.a.decay: particles do not take"),
         ({"alpha": None, "memory": "2 * s"}, {}, "states.a.memory: particles do not take"),
-        ({"diffusivity": "1 + x"}, {}, "states.a.diffusivity: .*varies in space"),
+        ({"diffusivity": "1 + (x < 0.3)"}, {}, "states.a.diffusivity: .*jumps"),
+        ({"diffusivity": lambda x: 1 + 0.01 * (x[0] < 0.3)}, {}, r"states.a.diffusivity: .*jumps.* near \(0.3\)"),
+        ({"diffusivity": "x"}, {}, r"states.a.diffusivity: .*falls to 0"),
+        ({"diffusivity": "x - 0.5"}, {}, "states.a.diffusivity: it is not 0 or more"),
+        ({"diffusivity": "1 + x"}, {"boundary": CLOSED}, "states.a.diffusivity: .*steps.*hours"),
         ({"diffusivity": coordinate()}, {}, "states.a.diffusivity: .*UFL"),
         ({"drift": [lambda x: x[0]]}, {}, "states.a.drift: .*varies in space"),
         ({"initial": "x - 0.5"}, {}, "states.a.initial: .*negative"),
@@ -270,7 +271,10 @@ def coordinate():
         ({}, {"boundary": {"xmin": {"robin": 1}}}, "boundary.xmin: .*robin"),
         ({}, {"boundary": {"default": "outflow"}}, "boundary.default: .*outflow"),
         ({}, {"boundary": {"xmax": {"fixed": {"a": 1}}}}, "boundary.xmax: .*fixed"),
-        ({}, {"boundary": {"window": Boundary("absorbing", where="x > 0")}}, "boundary.window.where"),
+        ({}, {"boundary": {"window": Boundary("absorbing", where="x > 2")}}, "boundary.window: no part"),
+        ({}, {"boundary": {"window": Boundary("absorbing", where="log(x - 1) > 0")}}, "window.where: .*undefined"),
+        ({}, {"boundary": {"xmin": {"robin": 1, "outside": {"a": 1}}}}, "boundary.xmin.outside: particles do not"),
+        ({}, {"boundary": {"xmin": {"by_state": {"b": {"robin": 1}}}}}, "boundary.xmin.by_state.b: .*robin"),
         ({}, {"boundary": {"ymin": "reflecting"}}, "boundary.ymin: .*xmin, xmax"),
         ({}, {"boundary": {"xmin": "reflecting", "XMIN": "absorbing"}}, "boundary.XMIN: .*same side"),
         ({}, {"observe": Observe(regions={"r": 3})}, "observe.regions.r: .*group"),

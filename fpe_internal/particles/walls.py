@@ -1,0 +1,168 @@
+"""Which key of the boundary each point of the box's sides belongs to, and which states it absorbs."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from fpe_internal.errors import InputError, located
+from fpe_internal.model.boundary import BY_STATE, Boundary, laws_of
+from fpe_internal.model.problem import Problem
+from fpe_internal.model.state import State
+from fpe_internal.particles.axis import Flags, Floats, Indices
+from fpe_internal.particles.box import Box
+from fpe_internal.particles.scope import pointwise
+
+# Cells along each axis of a side, by the dimension of the box, in which its `where` conditions are surveyed.
+_SURVEY_CELLS = {1: 1, 2: 2**15, 3: 2**9}
+# The survey keeps this share of a side from its rim, since a condition such as x > 1 - 1e-6 means one side alone.
+_RIM = 1e-5
+# The cells that hold an edge are halved until they are this share of a window's breadth, or a side has too many.
+_EDGE_CELL, _MOST_EDGE_CELLS = 5e-3, 200_000
+# A distance to the edges may be found too small by this share, which makes the search much faster.
+_SEARCH_SLACK = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """Points along the lines within a side at which an absorbing wall ends. A window is about `breadth` wide."""
+
+    points: KDTree
+    breadth: float
+
+    def distance(self, offsets: Floats) -> Floats:
+        return self.points.query(offsets.T, eps=_SEARCH_SLACK)[0] / (1 + _SEARCH_SLACK)
+
+
+class Walls:
+    """A wall is a key of the boundary, and goes by its index in `keys`. Where two overlap the smaller one counts.
+
+    `absorbs` is [wall, state]. `shares` is [side, wall]: how much of the side belongs to the wall.
+    """
+
+    def __init__(self, problem: Problem, box: Box) -> None:
+        conditions, self.box = dict(problem.conditions), box
+        self._wheres = {
+            wall: pointwise(condition.where, f"boundary.{key}.where")
+            for wall, (key, condition) in enumerate(conditions.items())
+            if condition.where is not None
+        }
+        named = _named_sides(conditions, box)
+        default = named.pop("default", "default")
+        if default in conditions and conditions[default].where is not None:
+            raise InputError("boundary.default: it is what the other keys leave, so it takes no where; rename it")
+        conditions.setdefault(default, Boundary("absorbing"))
+        self.keys = list(conditions)
+        self.absorbs = np.array([_absorbed(key, own, problem.states) for key, own in conditions.items()])
+        self._default = self.keys.index(default)
+        self._sides = {self.keys.index(key): box.sides.index(side) for side, key in named.items()}
+        grids = [self._survey_grid(side) for side in range(len(box.sides))]
+        self._areas = np.repeat(box.widths.prod() / box.widths, 2)
+        self._largest_first = sorted([*self._sides, *self._wheres], key=lambda wall: (-self._area(wall, grids), -wall))
+        owners = [self.at(side, grid) for side, grid in enumerate(grids)]
+        self.shares = np.array([np.bincount(own, minlength=len(self.keys)) / len(own) for own in owners])
+        for wall in self._largest_first:
+            if not self.shares[:, wall].any():
+                raise InputError(
+                    f"boundary.{self.keys[wall]}: no part of the sides is found to belong to it; "
+                    "check its condition, and that no smaller wall covers it"
+                )
+        if default not in problem.conditions and not self.shares[:, -1].any():
+            self.keys.pop()
+            self.absorbs[-1] = False  # a sliver that the survey has missed would lose particles without a column
+        self.edges = self._edges(grids, owners)
+
+    @property
+    def closed(self) -> bool:
+        return not self.absorbing_shares.any()
+
+    @property
+    def absorbing_shares(self) -> Floats:
+        """[side, state]"""
+        return self.shares @ self.absorbs
+
+    def at(self, side: int, offsets: Floats) -> Indices:
+        """The wall at each of these positions, when they are put on the `side`."""
+        walls, points = np.full(offsets.shape[1], self._default), self.box.points_on(side, offsets)
+        for wall in self._largest_first:
+            walls[self._covers(wall, side, points)] = wall
+        return walls
+
+    def _covers(self, wall: int, side: int, points: Floats) -> Flags:
+        if wall in self._sides:
+            return np.full(points.shape[1], self._sides[wall] == side)
+        with located(f"boundary.{self.keys[wall]}.where"):
+            values = self._wheres[wall](points)
+            if not np.isfinite(values).all():
+                raise InputError("it is undefined or infinite on a part of the boundary")
+        return values != 0
+
+    def _area(self, wall: int, grids: Sequence[Floats]) -> float:
+        shares = [self._covers(wall, side, self.box.points_on(side, grid)).mean() for side, grid in enumerate(grids)]
+        return float(self._areas @ shares)
+
+    def _survey_shape(self, side: int) -> list[int]:
+        dimension = len(self.box.widths)
+        nodes = _SURVEY_CELLS[dimension] + 1 if self._wheres else 1
+        return [1 if axis == side // 2 else nodes for axis in range(dimension)]
+
+    def _survey_grid(self, side: int) -> Floats:
+        shares = [np.linspace(_RIM, 1 - _RIM, count) for count in self._survey_shape(side)]
+        shares[side // 2] = np.array([side % 2], float)
+        return np.reshape(np.meshgrid(*shares, indexing="ij"), (len(shares), -1)) * self.box.widths[:, None]
+
+    def _edges(self, grids: Sequence[Floats], owners: Sequence[Indices]) -> Edges | None:
+        kinds = np.where(self.absorbs.any(axis=1), 1 + np.arange(len(self.absorbs)), 0)  # all that reflect are alike
+        points, breadths = [], []
+        for side, (grid, walls) in enumerate(zip(grids, owners, strict=True)):
+            shares = np.bincount(kinds[walls]) / len(walls)
+            if np.count_nonzero(shares) > 1:
+                least_area = shares[shares > 0].min() * self._areas[side]
+                centres, breadth = self._edge_cells(side, grid, kinds, kinds[walls], least_area)
+                points.append(centres)
+                breadths.append(breadth)
+        return Edges(KDTree(np.hstack(points).T, balanced_tree=False), min(breadths)) if points else None
+
+    def _edge_cells(
+        self, side: int, grid: Floats, kinds: Indices, surveyed: Indices, area: float
+    ) -> tuple[Floats, float]:
+        """The centres of small cells whose corners differ in kind, and a window's `area` over the edges' measure."""
+        shape = np.array(self._survey_shape(side))
+        corners = np.array(list(itertools.product(*(range(min(count, 2)) for count in shape))))
+        cells = np.maximum(shape - 1, 1)
+        size = self.box.widths * (1 - 2 * _RIM) / cells * (shape > 1)
+        at_corners = [surveyed.reshape(shape)[tuple(map(slice, corner, corner + cells))] for corner in corners]
+        lowest = grid.reshape(-1, *shape)[:, *map(slice, cells)][:, np.ptp(at_corners, axis=0) > 0]
+        breadth = float(area / (lowest.shape[1] * size.max() ** (len(shape) - 2)))
+        while size.max() > _EDGE_CELL * breadth and lowest.shape[1] < _MOST_EDGE_CELLS:
+            size = size / 2
+            steps = (corners * size)[:, :, None]
+            halves = np.hstack(list(lowest + steps))
+            lowest = halves[:, np.ptp([kinds[self.at(side, halves + step)] for step in steps], axis=0) > 0]
+        return lowest + size[:, None] / 2, breadth
+
+
+def _named_sides(conditions: dict[str, Boundary], box: Box) -> dict[str, str]:
+    """The key for each side that has one, and for "default"."""
+    keys: dict[str, str] = {}
+    for key in (key for key, condition in conditions.items() if condition.where is None):
+        if (name := key.strip().lower()) not in ("default", *box.sides):
+            raise InputError(
+                f"boundary.{key}: particles take no groups, only the keys default, {', '.join(box.sides)}, or a where"
+            )
+        if (first := keys.setdefault(name, key)) != key:
+            raise InputError(f"boundary.{key}: boundary.{first} names the same side; keep one")
+    return keys
+
+
+def _absorbed(key: str, condition: Boundary, states: Sequence[State]) -> list[bool]:
+    own = {key: condition}
+    if condition.kind == BY_STATE and isinstance(condition.value, dict):
+        own = {f"{key}.{BY_STATE}.{name}": Boundary.of(given) for name, given in condition.value.items()}
+    for place, plain in own.items():
+        if plain.kind not in ("absorbing", "reflecting"):
+            raise InputError(f"boundary.{place}: particles take absorbing and reflecting walls, not {plain.kind}")
+    laws = laws_of(condition, states)
+    return [index in laws or condition.kind == "absorbing" for index in range(len(states))]
