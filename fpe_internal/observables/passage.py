@@ -40,6 +40,8 @@ class FirstPassage:
         Whether those include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
     decayed
         The share of the particles that decays before it can escape. The `mean` is then that of those that escape.
+    decayed_error
+        Its estimated absolute error on the final mesh. The error of that mesh is not included.
 
     Examples
     --------
@@ -56,6 +58,7 @@ class FirstPassage:
     mean_error: float = 0.0
     includes_mesh: bool = False
     decayed: float = 0.0
+    decayed_error: float = 0.0
 
     def __str__(self) -> str:
         def number(t: float, error: float) -> str:
@@ -117,11 +120,10 @@ class SurvivalCurve:
         share = 1 - float(self.shares(staying.real)[0])
         return share, float(ratio(float(self.shares(staying.imag)[0]), frequency * share))
 
-    def decayed(self, frequency: float) -> float:
-        """The share that ever decays, sum_i decay_i int mass_i dt, to within frequency^2."""
-        z = np.array([1j * frequency])
-        activity = self.system.resolve(z, self.system.loads[:1])[:, 0]
-        return float(self.shares((self._decays * activity / kernels(self.system.memories, z)[:, :, None]).real)[0])
+    def decayed(self, z: Array) -> Array:
+        """sum_i decay_i int mass_i exp(-z t) dt, which for z -> 0 is the share that ever decays."""
+        activity = self.system.resolve(z.astype(complex), self.system.loads[:1])[:, 0].real
+        return self.shares(self._decays / kernels(self.system.memories, z)[:, :, None] * activity)
 
     @property
     def _decays(self) -> Array:

@@ -36,11 +36,10 @@ def first_passage(
     search = _Search(request, model)
     times, errors = search.quantiles(1 - np.array(levels))
     start = max(times[np.isfinite(times)], default=request.end)
-    mean, mean_error, decayed = math.inf, 0.0, 0.0
-    if request.system.decays.any():
-        mean, mean_error, decayed = search.fates(start, _mean_may_be_finite(request.system))
-    elif _mean_may_be_finite(request.system):
-        mean, mean_error = search.mean(start)
+    mean, mean_error, decays = math.inf, 0.0, request.system.decays.any()
+    if _mean_may_be_finite(request.system):
+        mean, mean_error = search.mean_of_escapes(start) if decays else search.mean(start)
+    decayed, decayed_error = search.decayed(start) if decays else (0.0, 0.0)
     times[times < earliest] = math.nan
     if mean < earliest or not mean > 0:
         mean = math.nan
@@ -56,10 +55,14 @@ def first_passage(
         for name, value, error in zip(names, values, relative, strict=True)
         if error > tolerance and not math.isnan(value)
     ]
+    if decayed_error > tolerance:
+        text = f"the tolerance {tolerance:g} was not met for the share that decays: the estimated error is "
+        cautions.append(Caution(f"{text}{decayed_error:.2g}", ToleranceWarning))
     absolute = np.where(relative > _MEANINGLESS, np.inf, relative * np.where(np.isfinite(values), values, 0)).tolist()
     values = np.where(relative > _MEANINGLESS, np.nan, values).tolist()
     by_level = (dict(zip(levels, own[:-1], strict=True)) for own in (values, absolute))
-    return FirstPassage(next(by_level), values[-1], next(by_level), absolute[-1], decayed=decayed), cautions
+    quantiles, quantile_errors = by_level
+    return FirstPassage(quantiles, values[-1], quantile_errors, absolute[-1], False, decayed, decayed_error), cautions
 
 
 def _mean_may_be_finite(system: MeshSystem) -> bool:
@@ -118,25 +121,42 @@ class _Search:
             converged_at, error = lowest[0], float(self._converge(Band(lowest[0], lowest[0]), watch)[0])
         return math.nan, math.inf
 
-    def fates(self, start: float, finite: bool) -> tuple[float, float, float]:
-        """With decay: the mean time of those that escape if it is `finite`, its error, and the share that decays."""
-        tolerance = self._request.solver.tolerance
+    def mean_of_escapes(self, start: float) -> tuple[float, float]:
+        """With decay: the mean time of the particles that escape before they decay."""
         for _ in range(_MOST_ROUNDS):
-            # With a state that may wait for ever, the transform nears its limit only as slowly as that wait ends.
-            frequency = (math.sqrt(tolerance) / 30 if finite else 1 / SEARCH_RANGE) / start
+            frequency = math.sqrt(self._request.solver.tolerance) / 30 / start
 
             def watch(curve: SurvivalCurve, frequency: float = frequency) -> Watched:
                 share, mean = curve.fates(frequency)
-                value = np.array([mean if finite else share])
-                return Watched("mean", np.array([1 / frequency]), value, abs(value), 1e-13 * abs(value / share))
+                value = np.array([mean])
+                return Watched(
+                    "mean", np.array([1 / frequency]), value, abs(value), 1e-13 * ratio(abs(value), abs(share))
+                )
 
             error = float(self._converge(Band(frequency, frequency), watch)[0])
             mean = self._comm.bcast(self._curve().fates(frequency)[1])
-            if not finite or not mean > 3 * start:
+            if not mean > 3 * start:
                 break
             start = mean
-        decayed = self._comm.bcast(self._curve().decayed(frequency))
-        return (mean, error, decayed) if finite else (math.inf, 0.0, decayed)
+        return mean, error
+
+    def decayed(self, start: float) -> tuple[float, float]:
+        """The share that ever decays, and its error relative to all particles.
+
+        Decay may come long after the last escape, and after waits that never seem to end. So z is taken where every
+        state's symbol has all but reached its limit. What the second half of the way there adds counts as an error.
+        """
+        system = self._request.system
+        slowest = min(1 / start, system.decays[system.decays > 0].min())
+        lasting = (memory for memory in system.memories if not memory.decay)
+        z = min([slowest / SEARCH_RANGE, *(own.frequency(own.symbol(slowest) / SEARCH_RANGE) for own in lasting)])
+
+        def watch(curve: SurvivalCurve) -> Watched:
+            share, halfway = curve.decayed(np.array([z, math.sqrt(z) * math.sqrt(slowest)]))[:, None]
+            return Watched("decayed", np.array([1 / z]), share, np.ones(1), abs(share - halfway), abs(share))
+
+        error = float(self._converge(Band(z, z), watch)[0])
+        return self._comm.bcast(float(self._curve().decayed(np.array([z]))[0])), error
 
     def _converge_at(self, times: Array, flat: Array) -> Array:
         """An error dS in the survival moves a time by dt / t = dS / |t dS/dt|. Where S is `flat`, S itself counts."""
