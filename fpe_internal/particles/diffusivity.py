@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from fpe_internal.errors import InputError, located
+from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.features import interfaces
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.state import State
@@ -54,7 +55,7 @@ class Diffusivity:
         """sum_j dK_ij/dx_j, where K has the `values`. Differences look inwards: K may be undefined outside."""
         divergence = np.zeros_like(offsets)
         for axis, row in enumerate(self._entries):
-            if varying := [i for i, entry in enumerate(row) if entry.constant is None]:
+            if varying := [i for i, entry in enumerate(row) if _depends_on(entry, axis)]:
                 moved, shift = self._moved(offsets, axis, _DIFFERENCE)
                 points = self._box.points(moved)
                 for i in varying:
@@ -149,6 +150,10 @@ def square_root(tensors: Floats) -> Floats:
         pivot = np.where(column[0] > _SINGULAR * tensors[j, j], column[0], np.inf)
         root[j:, j] = column / np.sqrt(pivot)
     return root
+
+
+def _depends_on(entry: Pointwise, axis: int) -> bool:
+    return not isinstance(entry, Formula) or "xyz"[axis] in entry.variables
 
 
 def _correlation(tensors: Floats) -> float:

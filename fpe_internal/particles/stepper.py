@@ -26,6 +26,8 @@ from fpe_internal.particles.walls import Walls
 _CLEARANCE = 2.5
 # The steps' relative bias is about this times count^(-1/2), and so falls as the standard errors do.
 _FINENESS = 1.0
+# Where K varies, a step is this many times the fineness, of the least time in which K changes along a path.
+_EULER_STEP = 1.5
 
 
 def fineness_for(count: int) -> float:
@@ -91,7 +93,7 @@ class Stepper:
         longest = time_to_cover(self._widths, along_axes, drift, DEVIATIONS).min(axis=0)
         if self.rate_of_change:  # Euler's bias is in proportion to ds
             length = np.sqrt(2 * diffusivity.largest / self.rate_of_change)
-            longest = np.minimum(longest, fineness / self.rate_of_change * scale(length) / length)
+            longest = np.minimum(longest, _EULER_STEP * fineness / self.rate_of_change * scale(length) / length)
         if diffusivity.correlation:
             # Where K is the identity, a corner has an angle up to theta, and a bias like (step / length)^(pi / theta).
             share = fineness ** (np.arccos(-diffusivity.correlation) / np.pi)

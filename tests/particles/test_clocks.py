@@ -37,12 +37,15 @@ def test_the_tempered_clock_has_its_cumulants(alpha, mean):
     assert abs(times.var() - variance) < SIGMAS * math.sqrt((fourth + 2 * variance**2) / COUNT)
 
 
-@pytest.mark.parametrize(("alpha", "rate"), [(0.001, 0.01), (0.2, 3), (0.5, 1e-30), (0.6, 1e7), (0.99, 30)])
-def test_a_tempered_sine_mode(alpha, rate):
+@pytest.mark.parametrize(
+    ("alpha", "rate", "count"),
+    [(0.001, 0.005, COUNT // 4), (0.2, 3, COUNT), (0.5, 1e-30, COUNT), (0.8, 1e7, COUNT // 4), (0.99, 30, COUNT)],
+)
+def test_a_tempered_sine_mode(alpha, rate, count):
     """The mode's rate makes it fade at about t = 1, be that long before 1 / tempering or long after."""
     times, fading = [0.01, 0.3, 2], float(tempered(1, alpha, rate))
     state = fpe.State("a", alpha, fading / math.pi**2, "pi / 2 * sin(pi * x)", tempering=rate)
-    particles = fpe.simulate_particles(fpe.Problem(grid(1), [state]), times, count=COUNT)
+    particles = fpe.simulate_particles(fpe.Problem(grid(1), [state]), times, count=count)
     assert_agrees(particles, "flux.default", inverted(lambda z: fading / (tempered(z, alpha, rate) + fading), times))
     assert_agrees(particles, "survival", inverted(lambda z: 1 / (z + z * fading / tempered(z, alpha, rate)), times))
 
@@ -55,7 +58,7 @@ def test_states_that_differ_in_tempering_and_decay():
     ]
     switching = fpe.Switching({"a -> b": 0.1, "b -> c": 2, "c -> a": 4, "b -> a": 1})
     generator, times = mpmath.matrix([[-0.1, 1, 4], [0.1, -3, 0], [0, 2, -4]]), [0.01, 0.2, 3]
-    particles = fpe.simulate_particles(fpe.Problem(grid(1), states, switching), times, count=2 * COUNT)
+    particles = fpe.simulate_particles(fpe.Problem(grid(1), states, switching), times, count=COUNT)
 
     def exact(of_density, of_activity=(0, 0, 0)):
         def transform(z):

@@ -87,3 +87,25 @@ def test_a_key_that_the_model_gains_is_refused_until_particles_know_it():
     for value in (0.1, "x", np.ones(2)):
         with pytest.raises(fpe.InputError, match=r"states\.a\.novelty: particles do not take"):
             fpe.simulate_particles(uniform(state=Later("a", 0.7, initial=1, novelty=value)), [1], count=100)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"state": fpe.State("a", 1, initial="inside(left)")}, r"states.a.initial: particles take no inside"),
+        ({"state": fpe.State("a", 1, "1 + inside(left)", 1)}, r"states.a.diffusivity: particles take no inside"),
+        ({"regions": {"r": "inside(left)"}}, r"observe.regions.r: particles take no inside"),
+        ({"boundary": {"w": fpe.Boundary("absorbing", where="inside(left)")}}, r"w.where: particles take no inside"),
+        ({"state": fpe.State("a", 1, [[1, "2 * x"], ["2 * x", 1]], 1)}, "diffusivity: it is not 0 or more in every"),
+        ({"state": fpe.State("a", 1, [[1, "x / 2"], ["y / 2", 1]], 1)}, "diffusivity: it is not symmetric"),
+    ],
+)
+def test_materials_and_false_tensors_are_refused(keys, words):
+    domain = dataclasses.replace(grid(2, 2), regions={"left": np.arange(4, dtype=np.int32)})
+    with pytest.raises(fpe.InputError, match=words):
+        fpe.simulate_particles(uniform(domain, **keys), [1], count=100)
+
+
+def test_a_symmetry_is_refused():
+    with pytest.raises(fpe.InputError, match=r"mesh\.symmetry: particles do not take"):
+        fpe.simulate_particles(uniform(grid(4, symmetry="spherical")), [1], count=100)

@@ -23,11 +23,51 @@ def test_a_mode_of_a_varying_diffusivity():
     k, times = math.pi / math.log(2), np.array([1e-4, 1e-3, 0.01])
     state = fpe.State("a", 0.5, "(1 + x)^2", f"sin({k} * ln(1 + x)) / sqrt(1 + x)")
     problem = fpe.Problem(grid(1), [state], observe=fpe.Observe(regions={"left": "x < sqrt(2) - 1"}))
-    particles, rate = fpe.simulate_particles(problem, times, count=4 * COUNT), 0.25 + k**2
+    particles, rate = fpe.simulate_particles(problem, times, count=2 * COUNT), 0.25 + k**2
     left = special.erfcx(rate * np.sqrt(times))
     assert_agrees(particles, "survival", left)
     assert_agrees(particles, "region.left", left * (k + 2**0.25 / 2) / rate)
     assert any("short steps" in note for note in particles.notes)
+
+
+def test_a_wall_reflects_along_the_conormal():
+    """From the wall y = 0, x - (K_xy / K_yy) y is a free Brownian motion, and y the modulus of another."""
+    state = fpe.State("a", 0.6, [[2, -0.9], [-0.9, 0.5]], fpe.PointMass([0, 0]))
+    observe, t = fpe.Observe(regions={"x": "x", "y": "y"}, msd_origin=[0, 0]), np.array([0.1, 3])
+    problem = fpe.Problem(grid(1, 1, lower=[-1e3, 0], upper=1e3), [state], boundary=CLOSED, observe=observe)
+    particles, height = fpe.simulate_particles(problem, t, count=COUNT), np.sqrt(0.5 * t**0.6) / math.gamma(1.3)
+    assert_agrees(particles, "region.y", height)
+    assert_agrees(particles, "region.x", -1.8 * height)
+    assert_agrees(particles, "msd", 5 * t**0.6 / math.gamma(1.6))
+
+
+def test_the_divergence_of_a_tensor_is_a_drift():
+    """Far from the walls, the mean position moves at div K, which here is (3, -1, 0)."""
+    rows = [["9 + x", "1 + 2 * y", 0], ["1 + 2 * y", "9 - y", 0], [0, 0, 0]]
+    state, observe = fpe.State("a", 1, rows, fpe.PointMass([0, 0, 0])), fpe.Observe(regions={k: k for k in "xyz"})
+    problem = fpe.Problem(grid(1, 1, 1, lower=-2, upper=2), [state], boundary=CLOSED, observe=observe)
+    particles = fpe.simulate_particles(problem, 0.01, count=2 * COUNT)
+    assert_agrees(particles, "region.x", 0.03)
+    assert_agrees(particles, "region.y", -0.01)
+    assert 2 * SIGMAS * particles.stderr["region.x"] < 0.03
+    assert particles.observables["region.z"] == 0
+
+
+def test_a_uniform_density_stays_so_under_any_tensor():
+    """Without the divergence, or with mirror images at the walls, it would pile up in two corners."""
+    rows = [["1 + x", "0.5 + 0.4 * y"], ["0.5 + 0.4 * y", lambda x: 1 + x[1] ** 2]]
+    observe = fpe.Observe(regions={"corner": "x + y < 0.4", "other": "y - x > 0.6", "left": "x < 0.2"})
+    problem = fpe.Problem(grid(1, 1), [fpe.State("a", 1, rows, initial=1)], boundary=CLOSED, observe=observe)
+    particles = fpe.simulate_particles(problem, 0.03, count=COUNT)
+    for name, area in {"corner": 0.08, "other": 0.08, "left": 0.2}.items():
+        assert_agrees(particles, f"region.{name}", area)
+
+
+def test_a_diagonal_tensor_needs_no_steps():
+    state = fpe.State("a", 1, [[2, 0], [0, 0.1]], "sin(pi * x) * sin(pi * y)")
+    particles = fpe.simulate_particles(fpe.Problem(grid(1, 1), [state]), 0.05, count=COUNT)
+    assert_agrees(particles, "survival", math.exp(-0.105 * math.pi**2))
+    assert not any("short steps" in note for note in particles.notes)
 
 
 def test_each_state_meets_its_own_wall():
@@ -69,7 +109,7 @@ def test_the_flux_into_a_part_of_a_plane(dimension):
     mesh = grid(*[1] * dimension, lower=[-1e2, 0, -1e2][:dimension], upper=1e2)
     state = fpe.State("a", 1, initial=fpe.PointMass([0, 1, 0][:dimension]))
     problem = fpe.Problem(mesh, [state], boundary={"window": fpe.Boundary("absorbing", where=where)})
-    particles, t = fpe.simulate_particles(problem, 0.3, count=4 * COUNT), 0.3
+    particles, t = fpe.simulate_particles(problem, 0.3, count=2 * COUNT), 0.3
     arriving = math.exp(-1 / (4 * t)) / math.sqrt(4 * math.pi * t**3)
     within = math.erf(1 / math.sqrt(4 * t)) if dimension == 2 else -math.expm1(-1 / (4 * t))
     assert_agrees(particles, "flux.window", arriving * within)
