@@ -7,7 +7,19 @@ import json
 
 from benchmarks.harness import OUT
 
-NAMES = ("rivals", "everyday", "hard", "accuracy", "stepping", "scale", "solvers", "fitting", "meshes")
+NAMES = (
+    "rivals",
+    "everyday",
+    "hard",
+    "accuracy",
+    "memories",
+    "particle_steps",
+    "stepping",
+    "scale",
+    "solvers",
+    "fitting",
+    "meshes",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")
