@@ -44,20 +44,23 @@ static void solve(int size, int band, number *matrix, number *x) {
 }
 
 /* symbols:  rows (state, weight, order, tempering), each a term of a state's symbol
-   signals:  rows (p, w), for the transform z^p, or w/(z^2 + w^2) if w is not 0; one for each row of loads and values
-   result:   G, U and the residual of the Dirichlet rows, at the time t - delay */
+   signals:  rows (p, w), for the transform z^p, or w/(z^2 + w^2) if w is not 0; one for each row of loads, values and
+             outside, which is a load times the signal passed through the state's memory
+   result:   G, U, the residual of the Dirichlet rows, and each signal through each memory, at the time t - delay */
 void invert(int size, int band, int states, const double *mass_parts, const double *operator_parts,
             const double *dirichlet, const double *decay, int symbol_count, const double *symbols,
             int signal_count, const double *signals, const double *loads, const double *values,
-            double t, double delay, double damping, int terms, const double *weight_parts, long double *result) {
-    int entries = size * (2 * band + 1);
+            const double *outside, double t, double delay, double damping, int terms, const double *weight_parts,
+            long double *result) {
+    int entries = size * (2 * band + 1), results = 3 * size + signal_count * states;
     real *mass = malloc(entries * sizeof(real)), *operator = malloc(entries * sizeof(real));
-    real *sums = calloc(3 * size, sizeof(real)), age = (real)t - delay, pi = acosf128(-1);
+    real *sums = calloc(results, sizeof(real)), age = (real)t - delay, pi = acosf128(-1);
     number *matrix = malloc(entries * sizeof(number)), load[size], u[size], phi[states], to_density[states];
     for (int k = 0; k < entries; k++) mass[k] = joined(mass_parts, k), operator[k] = joined(operator_parts, k);
 
     for (int term = 0; term < terms; term++) {
         number z = (damping + I * pi * term) / age;
+        real weight = joined(weight_parts, term);
         for (int i = 0; i < states; i++) phi[i] = 0;
         for (const double *s = symbols; s < symbols + 4 * symbol_count; s += 4)
             phi[(int)s[0]] += s[1] * (power(z + decay[(int)s[0]] + s[3], s[2]) - powf128(s[3], s[2]));
@@ -67,7 +70,10 @@ void invert(int size, int band, int states, const double *mass_parts, const doub
         for (int j = 0; j < signal_count; j++) {
             real w = signals[2 * j + 1];
             number signal = w != 0 ? w / (z * z + w * w) : power(z, signals[2 * j]);
+            for (int i = 0; i < states; i++)
+                sums[3 * size + j * states + i] += weight * crealf128(signal / to_density[i]);
             for (int row = 0; row < size; row++) {
+                if (outside[j * size + row]) load[row] += signal * outside[j * size + row] / to_density[row % states];
                 if (loads[j * size + row]) load[row] += signal * loads[j * size + row];
                 if (values[j * size + row]) u[row] += signal * values[j * size + row] / to_density[row % states];
             }
@@ -80,7 +86,6 @@ void invert(int size, int band, int states, const double *mass_parts, const doub
         }
         solve(size, band, matrix, u);
 
-        real weight = joined(weight_parts, term);
         for (int row = 0; row < size; row++) {
             sums[row] += weight * crealf128(to_density[row % states] * u[row]);
             sums[size + row] += weight * crealf128(u[row]);
@@ -91,6 +96,6 @@ void invert(int size, int band, int states, const double *mass_parts, const doub
             sums[2 * size + row] += weight * crealf128(residual);
         }
     }
-    for (int k = 0; k < 3 * size; k++) result[k] = sums[k] * (expf128(damping) / age);
+    for (int k = 0; k < results; k++) result[k] = sums[k] * (expf128(damping) / age);
     free(mass), free(operator), free(sums), free(matrix);
 }

@@ -39,27 +39,38 @@ class Rule:
 
 
 class Inverter:
-    def __init__(self, system: System) -> None:
+    """Of the response to `forcings`, which by default are the system's own."""
+
+    def __init__(self, system: System, forcings: list[Forcing] | None = None) -> None:
+        self._forcings = forcings or system.forcings
         self._system, states = system, system.problem.states
         self._matrices = [self._banded(system.mass), self._banded(system.operator)]
         self._symbols = np.array([(i, *term) for i, state in enumerate(states) for term in state.symbol_terms])
         self._decay = np.array([state.decay for state in states], float)
         # A pulse is the difference of two steps. Each step is inverted from its own start, so that no sum meets a jump.
         self._by_delay: dict[float, list[tuple[Forcing, float, float, float]]] = defaultdict(list)
-        for forcing in system.forcings:
-            if forcing.load.any() or forcing.dirichlet_values.any():
+        for forcing in self._forcings:
+            if forcing.load.any() or forcing.dirichlet_values.any() or forcing.outside_load.any():
                 for delay, *transform in _transforms(forcing.signal):
                     self._by_delay[delay].append((forcing, *transform))
 
     def __call__(self, t: float, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
         """The nodal densities, and the outward flux through each wall."""
         system = self._system
-        total = np.zeros((3, system.size), np.longdouble)
-        for delay in self._by_delay:
+        total, entering = np.zeros((3, system.size), np.longdouble), np.zeros(len(system.leaks), np.longdouble)
+        for delay, parts in self._by_delay.items():
             if delay < t:
-                total += self._response(t, delay, rule)
+                response, remembered = np.split(self._response(t, delay, rule), [total.size])
+                total += response.reshape(total.shape)
+                for (forcing, factor, _, _), signals in zip(parts, remembered.reshape(len(parts), -1), strict=True):
+                    if forcing.side is not None:
+                        entering[forcing.side] += (
+                            factor * (forcing.outside_load.reshape(-1, len(signals)) @ signals).sum()
+                        )
+        for forcing in self._forcings:
+            if forcing.side is not None:
+                entering[forcing.side] += forcing.load.sum() * _value(forcing.signal, t)
         density, u, residual = total
-        entering = system.inflows * [_value(wall.signal, t) for wall in system.problem.walls]
         return density.astype(float), (system.leaks @ u + system.shares @ residual - entering).astype(float)
 
     def _response(self, t: float, delay: float, rule: Rule) -> np.ndarray:
@@ -67,12 +78,13 @@ class Inverter:
         signals = np.array([(power, frequency) for _, _, power, frequency in parts], float)
         loads = np.array([factor * forcing.load for forcing, factor, _, _ in parts])
         values = np.array([factor * forcing.dirichlet_values for forcing, factor, _, _ in parts])
+        outside = np.array([factor * forcing.outside_load for forcing, factor, _, _ in parts])
         phase = max(signals[:, 1].max() * (t - delay), self._drift_phase(t - delay))
         weights = _euler_weights(rule.plain + math.ceil(phase / math.pi), rule.averaged)
-        result = np.zeros((3, system.size), np.longdouble)
+        result = np.zeros(3 * system.size + len(parts) * system.state_count, np.longdouble)
         _call(
             *(system.size, system.bandwidth, system.state_count, *self._matrices, system.dirichlet.astype(float)),
-            *(self._decay, len(self._symbols), self._symbols, len(signals), signals, loads, values),
+            *(self._decay, len(self._symbols), self._symbols, len(signals), signals, loads, values, outside),
             *(float(t), float(delay), float(rule.damping), len(weights), weights, result),
         )
         return result

@@ -8,25 +8,33 @@ import random
 import numpy as np
 
 from benchmarks.hard.assembly import System
-from benchmarks.hard.problem import Grid, HardProblem, Profile, Release, Signal, State, Wall
+from benchmarks.hard.features import changing_in_time, with_materials, with_tensors
+from benchmarks.hard.problem import Grid, HardProblem, Profile, Release, Signal, State, Wall, rounded, with_each
 from benchmarks.hard.real_axis import averaged_density
 
 # The decades, in natural units, in which the slowest time scale is looked for.
 _DECADES = range(-6, 14)
 
-
-FIRST_WITH_OTHER_MEMORIES = 1000
+# Each range of seeds adds one feature. All but the first have other memories too.
+SEEDS_OF_A_KIND = 1000
+KINDS = ("power laws", "other memories", "tensors", "materials", "symmetry", "richer walls", "coefficients in time")
 
 
 def problem_for(seed: int) -> HardProblem:
     """The same problem for the same seed. A new feature should draw from a stream of its own, to keep the rest."""
-    draw = _Draw(seed)
+    kind, stream = KINDS[seed // SEEDS_OF_A_KIND % len(KINDS)], random.Random(f"{seed} features")
+    draw = _Draw(seed, kind)
     states = [draw.state(name, may_be_immobile=name != "a") for name in "abc"[: draw.random.choice([1, 2, 2, 3])]]
-    is_supplied = draw.chance(0.45)
+    is_supplied = draw.chance(0.65 if kind == "richer walls" else 0.45)
     walls = [draw.wall(side, states, is_supplied) for side in range(2 * len(draw.grid.cells))]
-    has_inlet = any(wall.kind in ("fixed", "inflow") for wall in walls)
+    has_inlet = any(wall.supplies for wall in walls)
     states = draw.with_data(states, is_supplied, has_inlet)
     problem = HardProblem(draw.grid, tuple(states), tuple(walls), draw.rates(states))
+    if kind == "tensors":
+        problem = with_tensors(problem, stream, draw.shape)
+    elif kind == "materials":
+        problem = with_materials(problem, stream)
+    states = list(problem.states)
 
     times = draw.times(_slowest_time(problem, draw.duration))
     for index, state in enumerate(states):
@@ -35,55 +43,60 @@ def problem_for(seed: int) -> HardProblem:
                 state, source=(draw.per_time(state.source[0], times), draw.signal(times))
             )
     for side, wall in enumerate(walls):
-        if wall.kind in ("fixed", "inflow"):
-            walls[side] = dataclasses.replace(wall, signal=draw.signal(times))
-    has_exit = any(wall.kind != "reflecting" for wall in walls)
-    if seed >= FIRST_WITH_OTHER_MEMORIES:
+        if wall.supplies:
+            walls[side] = with_each(wall, Signal, lambda _: draw.signal(times))
+    has_exit = any(own.kind != "reflecting" for wall in walls for own in wall.plain)
+    if kind not in ("power laws", "coefficients in time"):
         states = [_with_another_memory(state, random.Random(f"{seed} {state.name}"), times) for state in states]
-    return dataclasses.replace(
+    problem = dataclasses.replace(
         problem,
         states=tuple(states),
         walls=tuple(walls),
         times=times,
         tolerance=draw.random.choice([1e-4, 1e-5, 1e-6, 1e-6, 1e-7, 1e-8]),
-        first_passage=has_exit and not is_supplied and draw.chance(0.6) and not any(s.decay for s in states),
+        first_passage=has_exit and not is_supplied and draw.chance(0.6),
     )
+    return changing_in_time(problem, stream) if kind == "coefficients in time" else problem
 
 
 def _with_another_memory(state: State, stream: random.Random, times: tuple[float, ...]) -> State:
     """Tempering, a second power or decay, each on a time scale that shows in the outputs."""
-    rate, kind = _rounded(10 ** stream.uniform(-1, 3) / times[-1]), stream.choice(["tempered", "two powers", "plain"])
+    rate, kind = rounded(10 ** stream.uniform(-1, 3) / times[-1]), stream.choice(["tempered", "two powers", "plain"])
     if kind == "tempered" and state.alpha < 1:
         state = dataclasses.replace(state, tempering=rate)
     elif kind == "two powers":
-        order = _rounded(stream.uniform(0.2, 0.9))
-        state = dataclasses.replace(state, further_powers=((_rounded(rate ** (state.alpha - order)), order),))
-    decay = _rounded(10 ** stream.uniform(-1, 1) / times[-1])
+        order = rounded(stream.uniform(0.2, 0.9))
+        state = dataclasses.replace(state, further_powers=((rounded(rate ** (state.alpha - order)), order),))
+    decay = rounded(10 ** stream.uniform(-1, 1) / times[-1])
     return dataclasses.replace(state, decay=decay) if stream.random() < 0.5 else state
 
 
 class _Draw:
-    def __init__(self, seed: int) -> None:
-        self.random = random.Random(seed)
+    def __init__(self, seed: int, kind: str) -> None:
+        self.random, self.kind = random.Random(seed), kind
         has_odd_units = self.chance(0.3)
         self.length = self.between(1e-7, 1e4) if has_odd_units else 1.0
         self.duration = self.between(1e-9, 1e9) if has_odd_units else 1.0
         self.density = self.between(1e-12, 1e20) if has_odd_units else 1.0
-        if self.chance(0.2):
+        if self.chance({"tensors": 1, "materials": 0.5, "symmetry": 0.35}.get(kind, 0.2)):
             cells = (self.random.randint(4, 8), self.random.randint(2, 4))
-            self.grid = Grid(cells, (self.length, _rounded(self.length * self.between(0.3, 1.5))))
+            self.grid = Grid(cells, (self.length, rounded(self.length * self.between(0.3, 1.5))))
         else:
             self.grid = Grid((self.random.randint(8, 60),), (self.length,))
+        if kind == "symmetry":
+            symmetry = "spherical" if len(self.grid.cells) == 1 and self.chance(0.6) else "cylindrical"
+            start = rounded(self.length * self.between(1e-3, 10)) if self.chance(0.3) else 0.0
+            self.grid = dataclasses.replace(self.grid, symmetry=symmetry, start=start)
 
     def chance(self, probability: float) -> bool:
         return self.random.random() < probability
 
     def between(self, least: float, most: float) -> float:
         """Evenly in the logarithm."""
-        return _rounded(least * (most / least) ** self.random.random())
+        return rounded(least * (most / least) ** self.random.random())
 
     def sloped(self, size: float) -> Profile:
-        return Profile(_rounded(size), self._axis(), slope=self.random.choice([-0.5, 1.0, 3.0]))
+        return Profile(rounded(size), self._axis(), slope=self.random.choice([-0.5, 1.0, 3.0]))
 
     def windowed(self, size: float, outside: float = 0.0) -> Profile:
         """A layer at either end or in the middle."""
@@ -91,18 +104,18 @@ class _Draw:
         count = self.grid.cells[axis]
         edge = self.random.randint(1, count - 1)
         window = self.random.choice([(0, edge), (edge, count), (edge, self.random.randint(edge + 1, count))])
-        return Profile(_rounded(size), axis, window=window, outside=outside)
+        return Profile(rounded(size), axis, window=window, outside=outside)
 
     def shape(self, size: float) -> Profile:
-        return self.random.choice([Profile(_rounded(size)), self.sloped(size), self.windowed(size)])
+        return self.random.choice([Profile(rounded(size)), self.sloped(size), self.windowed(size)])
 
     def state(self, name: str, may_be_immobile: bool) -> State:
         alpha = self.random.choices([1.0, self.random.uniform(0.9, 0.99), self.random.uniform(0.1, 0.9)], [5, 1, 4])[0]
-        alpha = round(alpha, 2)
+        alpha = 1.0 if self.kind == "coefficients in time" else round(alpha, 2)
         if may_be_immobile and self.chance(0.35):
             return State(name, alpha)
         size = self.between(1e-9, 1) if may_be_immobile and self.chance(0.25) else self.between(0.01, 10)
-        size = _rounded(size * self.length**2 / self.duration**alpha)
+        size = rounded(size * self.length**2 / self.duration**alpha)
         contrast = self.random.choice([1e-9, self.between(1e-9, 0.1), self.between(1e-9, 0.1)])
         shapes = [Profile(size), self.sloped(size), self.windowed(size, contrast), self.windowed(size)]
         diffusivity = self.random.choices(shapes, [9, 3, 6, 2])[0]
@@ -117,20 +130,31 @@ class _Draw:
         for _ in self.grid.cells:
             level, slope = self.random.choice([(1, 0), (1, 0), (1, 0), (0.5, 0.5), (1, -1), (1, -2)])
             axis = diffusivity.axis if diffusivity.window else self._axis()
-            size = _rounded(self.random.choice([-1, 1]) * speed)
+            size = rounded(self.random.choice([-1, 1]) * speed)
             components.append(Profile(size, axis, level, slope, diffusivity.window, diffusivity.outside))
         return tuple(components)
 
     def wall(self, side: int, states: list[State], is_supplied: bool) -> Wall:
+        if side == 0 and self.grid.symmetry and not self.grid.start:
+            return Wall("reflecting")  # the axis
+        mobile = [index for index, state in enumerate(states) if state.mobile]
+        if self.kind == "richer walls" and self.chance(0.6):
+            named = sorted(self.random.sample(mobile, self.random.randint(max(len(mobile) - 1, 1), len(mobile))))
+            return Wall("by_state", own=tuple((i, self._plain_wall(side, states, [i], is_supplied)) for i in named))
+        return self._plain_wall(side, states, mobile, is_supplied)
+
+    def _plain_wall(self, side: int, states: list[State], mobile: list[int], is_supplied: bool) -> Wall:
         weights = {"absorbing": 3, "reflecting": 4 * len(self.grid.cells), "robin": 2}
         if is_supplied:
             weights |= {"fixed": 3, "inflow": 3}
-        if _drifts_out(side, states):
+        has_outside = is_supplied and self.kind == "richer walls"
+        if has_outside:
+            weights["robin"] = 12
+        if _drifts_out(side, [states[index] for index in mobile]):
             weights["outflow"] = 6
         kind = self.random.choices(list(weights), list(weights.values()))[0]
         if kind not in ("robin", "fixed", "inflow"):
             return Wall(kind)
-        mobile = [index for index, state in enumerate(states) if state.mobile]
         values = []
         for index in sorted(self.random.sample(mobile, self.random.randint(1, len(mobile)))):
             value = {
@@ -138,8 +162,10 @@ class _Draw:
                 "fixed": self.between(0.1, 10) * self.density,
                 "inflow": self.between(0.1, 10) * self.density * self.length / self.duration,
             }[kind]
-            values.append((index, _rounded(value)))
-        return Wall(kind, tuple(values))
+            values.append((index, rounded(value)))
+        supplied = values[: self.random.randint(1, len(values))] if kind == "robin" and has_outside else []
+        outside = tuple((index, rounded(self.between(0.1, 10) * self.density)) for index, _ in supplied)
+        return Wall(kind, tuple(values), outside=outside)
 
     def with_data(self, states: list[State], is_supplied: bool, has_inlet: bool) -> list[State]:
         """Initial data and the shapes of sources. One state is sure to have whichever the problem needs."""
@@ -149,8 +175,10 @@ class _Draw:
             initial = source = None
             if not starts_empty and (index == chosen or self.chance(0.4)):
                 size = self.density * self.between(0.1, 10)
-                point = tuple(_rounded(length * self.random.uniform(0.03, 0.97)) for length in self.grid.lengths)
-                release = Release(point, _rounded(size * math.prod(self.grid.lengths)))
+                point = tuple(rounded(length * self.random.uniform(0.03, 0.97)) for length in self.grid.lengths)
+                if self.grid.symmetry and self.chance(0.7):
+                    point = (0.0, *point[1:])
+                release = Release(point, rounded(size * math.prod(self.grid.lengths)))
                 initial = release if self.chance(0.3) else self.shape(size)
             if is_supplied and ((index == chosen and not has_inlet) or self.chance(0.2)):
                 source = (self.shape(self.density * self.between(0.1, 10)), Signal())
@@ -171,7 +199,7 @@ class _Draw:
         rates = []
         for origin, target in pairs:
             size = common * self.between(1 / 3, 3) if common else self.between(1e-6, 1e6)
-            size = _rounded(size / self.duration ** states[origin].alpha)
+            size = rounded(size / self.duration ** states[origin].alpha)
             varying = [self.windowed(size), self.windowed(size, self.between(1e-6, 0.1))]
             if len(self.grid.cells) == 1:  # on triangles, the package's rule is exact only for constant rates
                 varying.append(self.sloped(size))
@@ -180,21 +208,21 @@ class _Draw:
 
     def times(self, slowest: float) -> tuple[float, ...]:
         if self.chance(0.4):
-            return (_rounded(slowest * self.between(1, 16)),)
+            return (rounded(slowest * self.between(1, 16)),)
         last, decades = slowest * self.between(0.03, 5), self.random.uniform(1, 7)
         count = self.random.randint(2, 5)
-        return tuple(_rounded(last * 10 ** (-decades * k / (count - 1))) for k in reversed(range(count)))
+        return tuple(rounded(last * 10 ** (-decades * k / (count - 1))) for k in reversed(range(count)))
 
     def per_time(self, shape: Profile, times: tuple[float, ...]) -> Profile:
         """A source that supplies about as much as the initial data hold, by one of the outputs."""
-        return dataclasses.replace(shape, size=_rounded(shape.size / self.random.choice(times)))
+        return dataclasses.replace(shape, size=rounded(shape.size / self.random.choice(times)))
 
     def signal(self, times: tuple[float, ...]) -> Signal:
         kind, t = self.random.choice(["constant", "power", "pulse", "pulse", "sine"]), self.random.choice(times)
         if kind == "power":
             return Signal(kind, scale=t, power=self.random.choice([0.2, 0.5, 1.0, 1.5, 2.0]))
         if kind == "sine":
-            return Signal(kind, scale=_rounded(times[-1] / self.between(1, 60)))
+            return Signal(kind, scale=rounded(times[-1] / self.between(1, 60)))
         if kind == "pulse":
             # A fourth digit keeps its ends off the outputs, which have three.
             stop = float(f"{t * self.between(0.05, 2):.2e}".replace("e", "5e"))
@@ -204,11 +232,6 @@ class _Draw:
 
     def _axis(self) -> int:
         return self.random.randrange(len(self.grid.cells))
-
-
-def _rounded(value: float) -> float:
-    """Three digits read well, and hide the last bits, in which machines differ."""
-    return float(f"{value:.2e}")
 
 
 def _drifts_out(side: int, states: list[State]) -> bool:

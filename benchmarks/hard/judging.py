@@ -29,7 +29,8 @@ class Record:
     """`error` is the true relative L2 error of all states together, the largest over the outputs.
 
     `flux_error` is relative to the sum of all walls' |flux| plus mass/t, and the errors of the `mean` and `median`
-    escape times to themselves. Each is less the oracle's own error, so an excess is the package's.
+    escape times to themselves. That of the share that has `decayed` is absolute.
+    Each is less the oracle's own error, so an excess is the package's.
     """
 
     seed: int
@@ -40,6 +41,7 @@ class Record:
     flux_error: float = math.nan
     mean_error: float = math.nan
     median_error: float = math.nan
+    decayed_error: float = math.nan
     oracle_error: float = math.nan
     warnings: tuple[Any, ...] = ()
     exception: str | None = None
@@ -53,7 +55,8 @@ class Record:
         """Of "raised", "density", "flux" and "passage": what is over the tolerance with no warning."""
         if self.exception:
             return ["raised"]
-        errors = {"density": [self.error], "flux": [self.flux_error], "passage": [self.mean_error, self.median_error]}
+        passage = [self.mean_error, self.median_error, self.decayed_error]
+        errors = {"density": [self.error], "flux": [self.flux_error], "passage": passage}
         over = [name for name, values in errors.items() if any(value > self.tolerance for value in values)]
         # A warning about an escape time does not excuse the densities.
         excused = {"density": self.estimate > self.tolerance, "flux": self.warned, "passage": self.warned}
@@ -64,7 +67,7 @@ class Record:
         head = f"seed {self.seed}: {verdict}; {self.seconds:.2f} s; tolerance {self.tolerance:.0e}"
         if self.exception:
             return f"{head}; {self.exception}"
-        names = ("error", "estimate", "flux_error", "mean_error", "median_error")
+        names = ("error", "estimate", "flux_error", "mean_error", "median_error", "decayed_error")
         shown = (f"{name} {value:.1e}" for name in names if not math.isnan(value := getattr(self, name)))
         return ", ".join([head, *shown])
 
@@ -108,14 +111,14 @@ def judge_problem(
     )
 
 
-def summary(records: Sequence[Record]) -> list[Figure]:
+def summary(records: Sequence[Record], subject: str = "Hard problems") -> list[Figure]:
     def failing(name: str, kind: str) -> Figure:
         seeds = [record.seed for record in records if kind in record.failures]
         return Figure(name, len(seeds), f"seeds {', '.join(map(str, seeds[:12]))}" if seeds else "", at_most=0)
 
     slowest = max(records, key=lambda record: record.seconds)
     return [
-        failing("Hard problems over their tolerance with no warning", "density"),
+        failing(f"{subject}: over the tolerance with no warning", "density"),
         failing("  with a flux over it", "flux"),
         failing("  with an escape time over it", "passage"),
         failing("  that raise, or take too long", "raised"),
@@ -132,7 +135,8 @@ def _nodal(solution: fpe.Solution, hard: HardProblem, t: float) -> np.ndarray:
         field = solution.field(state.name, t)
         space = field.function_space
         owned = space.dofmap.index_map.size_local
-        indices = np.rint(space.tabulate_dof_coordinates()[:owned, : len(cells)] / hard.grid.lengths * cells)
+        offsets = space.tabulate_dof_coordinates()[:owned, : len(cells)] - hard.grid.lower
+        indices = np.rint(offsets / hard.grid.lengths * cells)
         values = np.zeros(cells + 1)
         values[tuple(indices.astype(int).T)] = field.x.array[:owned]
         columns.append(space.mesh.comm.allreduce(values.ravel(), MPI.SUM))
@@ -151,6 +155,7 @@ def _passage_errors(passage: Any, answer: Answer, system: System) -> dict[str, f
     return {
         "mean_error": error(passage.mean, answer.mean),
         "median_error": _beyond([error(median, answer.median)], [answer.median_error]),
+        "decayed_error": abs(passage.decayed - answer.decayed),
     }
 
 

@@ -24,10 +24,8 @@ REFERENCE_TOLERANCE = 1e-10
 
 def judge_refined(seed: int, seconds_allowed: float = SECONDS_ALLOWED, **solver_options: Any) -> Record:
     hard = problem_for(seed)
-    problem, times, tolerance = hard.posed()
-    cells = [FINER[problem.dimension] * count for count in hard.grid.cells]
-    mesh = fpe.Mesh(("interval", "rectangle")[len(cells) - 1], cells=cells, upper=list(hard.grid.lengths)).build()
-    problem = dataclasses.replace(problem, mesh=mesh, observe=fpe.Observe())
+    problem, times, tolerance = hard.posed(finer=FINER[len(hard.grid.cells)])
+    problem = dataclasses.replace(problem, observe=fpe.Observe())
     solver = fpe.Solver(**{"tolerance": tolerance, "reduction": "krylov", **solver_options})
     with warnings.catch_warnings(action="ignore", category=fpe.AccuracyWarning):
         with mock.patch("fpe_internal.solving.models.SmallModels._costs_at_most", return_value=True):
@@ -38,7 +36,7 @@ def judge_refined(seed: int, seconds_allowed: float = SECONDS_ALLOWED, **solver_
                 ours = fpe.solve(problem, times, solver)
         except Exception as error:
             return Record(seed, tolerance, time.perf_counter() - start, exception=f"{type(error).__name__}: {error}")
-    seconds, space = time.perf_counter() - start, Space(mesh, 1)
+    seconds, space = time.perf_counter() - start, Space(problem.domain, 1)
     values = [
         np.array([[own.field(name, t).x.array[: space.size] for name in problem.names] for t in times])
         for own in (ours, exact)
