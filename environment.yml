@@ -30,5 +30,7 @@ dependencies:
   - tifffile>=2024.7
   - tqdm>=4.66
   - vtk>=9.3.1
+  - ipywidgets>=8.1
   - jupyterlab>=4.2
+  - pandas>=2.2  # for the demos
   - pip

@@ -11,6 +11,8 @@
 # %%
 from pathlib import Path
 
+import pandas
+
 import fpe_internal as fpe
 
 HERE = Path(globals().get("__file__", "notebook")).resolve().parent
@@ -18,7 +20,7 @@ OUT = HERE.parent / "results" / "demos"
 OUT.mkdir(parents=True, exist_ok=True)
 
 problem = fpe.Problem(
-    fpe.Mesh("rectangle", cells=32).build(),
+    fpe.Mesh("rectangle", cells=8).build(),
     states=[
         fpe.State("a", alpha=0.5, diffusivity=0.3, initial=fpe.PointMass([0.25, 0.5])),
         fpe.State("b", alpha=0.8, diffusivity=0.1),
@@ -27,10 +29,10 @@ problem = fpe.Problem(
     switching=fpe.Switching({"a -> b": 2, "b -> c": 3, "c -> a": 1}),
     boundary={"default": "reflecting", "xmax": "absorbing"},
     observe=fpe.Observe(msd_origin=[0.25, 0.5]),
-    degree=2,
 )
 times = [0.03, 0.3, 3.0, 10.0]
-solution = fpe.solve(problem, times)
+# The particles will be good to about 1%, so the equation needs no more than 0.1%.
+solution = fpe.solve(problem, times, fpe.Solver(accuracy=1e-3, goals=["mass.a", "mass.b", "mass.c", "msd"]))
 figure = solution.plot(t=0.3)
 figure.savefig(OUT / "against_particles.png")
 figure
@@ -43,7 +45,8 @@ particles
 # The differences, in standard errors, should be of the size of 1.
 
 # %%
-for name in ("mass.a", "mass.b", "mass.c", "msd", "survival"):
-    scores = (particles.observables[name] - solution.observables[name]) / particles.stderr[name]
-    print(f"{name:9}", scores.round(1))
-    assert abs(scores).max() < 4
+columns = ["mass.a", "mass.b", "mass.c", "msd", "survival"]
+walked, stderr = (pandas.DataFrame(own, index=times)[columns] for own in (particles.observables, particles.stderr))
+scores = (walked - solution.dataframe()[columns]) / stderr
+assert (scores.abs() < 4).all(axis=None)
+scores.round(1)

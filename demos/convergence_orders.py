@@ -49,7 +49,17 @@ for order in (1, 2, 3, 4):
     print(f"order {order}: error {last.l2_error:.1e} with {last.resolution} steps, rate {last.l2_rate:.2f}")
     assert abs(last.l2_rate - order) < 0.1
 
+# %% [markdown]
+# A study measures the error afterwards. An `accuracy` controls it: the solver chooses the cells and their degree, and
+# takes no steps. The mass then serves as a reference for the paper's scheme on 32 by 32 cells.
+
 # %%
-figure = fpe.solve(problem, [0.1]).plot()
+reference = fpe.solve(example_5(8), [0.1], fpe.Solver(accuracy=1e-6, goals=["mass"]))
+print(reference.statistics["adapted"])
+paper = fpe.solve(problem, [0.1], fpe.CQ(steps=1600))
+reference.dataframe()[["mass", "error.mass"]].assign(paper_scheme=paper.observables["mass"])
+
+# %%
+figure = reference.plot()
 figure.savefig(OUT / "convergence_orders.png")
 figure

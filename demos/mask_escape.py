@@ -6,6 +6,11 @@
 #
 # $$-K \, \partial_n U = \kappa \, U \text{ there}, \qquad \partial_n U = 0 \text{ on all other walls}.$$
 #
+# The exit adds one term to the weak form of the free state $f$, which trades particles with the bound state $b$:
+#
+# $$(\partial_t G_f, w) + K (\nabla U_f, \nabla w) + \kappa \int_\text{exit} U_f w \, ds
+# = (k_\text{off} U_b - k_\text{on} U_f, w).$$
+#
 # First see what was read.
 
 # %%
@@ -33,11 +38,11 @@ Image(picture)
 
 # %%
 case = fpe.read_case(path)
-solution = case.solve()
-solution
+solution = case.updated({"solver.mesh_error": True}).solve()  # keeps the mask's mesh, and estimates its error
+solution.dataframe()[["survival", "error.survival", "flux.2", "error.flux.2"]].iloc[::5]
 
 # %%
-print("quantiles of the escape time:", solution.first_passage.quantiles)
+print(solution.first_passage)
 solution.plot(t=solution.times[np.searchsorted(solution.times, 3.0)])
 
 # %% [markdown]
@@ -47,7 +52,7 @@ solution.plot(t=solution.times[np.searchsorted(solution.times, 3.0)])
 
 # %%
 kappa = 1e-3
-leaking = {"boundary.default": {"robin": kappa}, "boundary.2": {"robin": kappa}}
+leaking = {"boundary.default": {"robin": kappa}, "boundary.2": {"robin": kappa}, "time.output": 1}
 mean = case.updated({**leaking, "switching.rates": {"bound -> free": 1.0}}).solve().first_passage.mean
 well_mixed = 157.1 / (kappa * 65.89)
 print(f"mean {mean:.4g}, well mixed {well_mixed:.4g}")
