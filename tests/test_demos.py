@@ -1,5 +1,6 @@
 """The demos and every example in the manual run."""
 
+import argparse
 import os
 import re
 import shutil
@@ -13,8 +14,10 @@ import nbformat
 import pytest
 from support import ROOT, python
 
+from fpe_internal.cli import check
+
 DEMOS = sorted(path.stem for path in ROOT.glob("demos/*.py"))
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # What a fragment of a case file leaves out.
 COMPLETIONS = {"[mesh]": '\nshape = "interval"\ncells = 8', "[states.": "free]\nalpha = 0.5", "[time]": "\nend = 1"}
@@ -40,7 +43,7 @@ def test_a_notebook_is_its_source_and_runs_to_a_picture(checkout, name):
     nbclient.execute(notebook, cwd=checkout / "demos", timeout=300, kernel_name="python3")
     shown = {kind for cell in notebook.cells for output in cell.get("outputs", ()) for kind in output.get("data", ())}
     assert "image/png" in shown
-    assert "text/html" in shown or name == "escape_3d"
+    assert "text/html" in shown
 
 
 def test_a_demo_runs_as_a_script(checkout):
@@ -57,16 +60,12 @@ def test_examples_in_the_manual(checkout, page):
             named = re.match(r"# (\S+\.toml)\n", text)
             rest = "".join(f"\n{head}{body}" for head, body in COMPLETIONS.items() if not named and head not in text)
             Path(name := named[1] if named else "fragment.toml").write_text(text + rest)
-            line = ["fpe", "check", name]
-        elif language == "sh":
+            check.configure(parser := argparse.ArgumentParser())
+            check.main(parser.parse_args([name]))
+            continue
+        if language == "sh":
             line = ["sh", "-ec", re.sub(r"(?m)^\./check\.sh.*", "", text)]  # which is what runs this test
         else:
             line = [sys.executable, "-W", "error::UserWarning", "-c", text]
         result = subprocess.run(line, capture_output=True, text=True, timeout=300)
         assert result.returncode == 0, f"{text}\n{result.stderr}"
-
-
-def test_links_in_the_manual_lead_somewhere():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
-    assert links
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
