@@ -15,6 +15,7 @@ NAMES = (
     "memories",
     "particle_steps",
     "stepping",
+    "tables",
     "scale",
     "solvers",
     "fitting",

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from fpe_internal.io.case import Case as Case
     from fpe_internal.io.case import Output as Output
     from fpe_internal.io.case import read_case as read_case
+    from fpe_internal.io.tables.table import Table as Table
+    from fpe_internal.io.tables.table import formula as formula
     from fpe_internal.mesh.table import Mesh as Mesh
     from fpe_internal.model.boundary import Boundary as Boundary
     from fpe_internal.model.domain import Domain as Domain
@@ -69,10 +71,12 @@ _HOMES = {
     "StepWarning": "errors",
     "Sweep": "solving.sweep",
     "Switching": "model.switching",
+    "Table": "io.tables.table",
     "Time": "model.times",
     "ToleranceWarning": "errors",
     "converge": "studies.convergence",
     "fit": "studies.fitting.search",
+    "formula": "io.tables.table",
     "read_case": "io.case",
     "simulate_particles": "particles.simulation",
     "solve": "solving.sweep",

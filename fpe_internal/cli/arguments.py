@@ -32,7 +32,10 @@ def add_output(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def case_of(arguments: argparse.Namespace) -> Case:
-    return read_case(arguments.case, dict(map(_assignment, arguments.set)))
+    case = read_case(arguments.case, dict(map(_assignment, arguments.set)))
+    for name, table in case.tables.items():
+        say(f"tables.{name}: {table}", *(f"note: tables.{name}: {note}" for note in table._notes))
+    return case
 
 
 def directory_of(arguments: argparse.Namespace, default: str, names: Iterable[str] = ()) -> Path:

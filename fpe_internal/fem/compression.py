@@ -5,7 +5,7 @@ combination at any time follows (discrete empirical interpolation). The result i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -15,6 +15,8 @@ import scipy.linalg
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.model.fields import Pointwise
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.tabulated import MOST_KINKS, Breaks, breaks_in_time, times_of_extremes
 from fpe_internal.parallel import allreduce, on_root, shared_errors
 
 # With more shapes than this, assembling the data at each step is cheaper.
@@ -27,18 +29,24 @@ _EVEN_TIMES, _EARLY_TIMES = 1200, 600
 _TRAINING_STRIDE, _WORST_TIMES, _ROUNDS = 6, 60, 5
 # Times at which the result is checked on every cell, and the cells that are checked at once.
 _CHECKED_TIMES, _BATCH = 24, 2000
+# A table may jump in every row. Of the stretches between its jumps, so many are sampled.
+_MOST_JUMPS = 4000
 _GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
 class Compression:
-    """f(x, t) = sum_jk f(x, times[j]) mixing[j, k] c_k(t), where c(t) = f(points, t) @ readout."""
+    """f(x, t) = sum_jk f(x, times[j]) mixing[j, k] c_k(t), where c(t) = f(points, t) @ readout.
+
+    If f draws on tables, c has their `breaks`.
+    """
 
     times: Array
     mixing: Array
     points: Array
     readout: Array
     error: float = 0.0
+    breaks: Breaks | None = None
 
 
 def sample_times(first: float, end: float, jumps: Sequence[float]) -> Array:
@@ -49,13 +57,19 @@ def spread_times(end: float, jumps: Sequence[float], count: int) -> Array:
     """Irregular, so that no period hides between them, and with one between any two jumps."""
     breaks = np.unique([0, *jumps, end])
     irregular = end * (np.arange(1, count) * _GOLDEN_RATIO % 1)
-    return np.unique(np.r_[irregular, (breaks[1:] + breaks[:-1]) / 2])
+    between = (breaks[1:] + breaks[:-1]) / 2
+    if len(between) > _MOST_JUMPS:
+        between = np.random.default_rng(0).choice(between, _MOST_JUMPS, replace=False)
+    return np.unique(np.r_[irregular, between])
 
 
 def compress(
     field: Pointwise, points: Array, times: Array, accuracy: float, comm: MPI.Comm
 ) -> tuple[Compression, float] | None:
     """A compression and its relative error at this rank's `points` and the ascending `times`, if it is short."""
+    tabulated = field if isinstance(field, Formula) and field.tables else None
+    if tabulated:
+        times = np.union1d(times, times_of_extremes(tabulated, times[-1]))
     for size in _SAMPLE_SIZES:
         sample = _sample(points, size, comm)
         compression = on_root(comm, lambda sample=sample: _compress(field, sample, times, accuracy))  # type: ignore[misc]
@@ -65,7 +79,11 @@ def compress(
             compression.error, _error_on_mesh(field, compression, points, times[:: len(times) // _CHECKED_TIMES], comm)
         )
         if error <= 3 * accuracy:
-            return compression, error
+            if tabulated is None:
+                return compression, error
+            breaks = breaks_in_time(tabulated, times[-1], compression.points)
+            is_short = len(breaks.kinks) * len(compression.times) <= MOST_KINKS
+            return (replace(compression, breaks=breaks), error) if is_short else None
     return None
 
 

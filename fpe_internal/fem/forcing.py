@@ -43,6 +43,10 @@ _DROWNING = 1e3
 _SURVEYED_TIMES, _CHECKED_TIMES = 24, 4
 # Integrals of data with features agree no better than this.
 _QUADRATURE_ERROR = 1e-5
+# Those of data that are sampled in a table's pixels agree no better than this in their sum, and node by node.
+_SAMPLING_ERROR, _SAMPLING_ERROR_AT_NODES = 3e-4, 1e-2
+# A table with more knots than this along an axis is too costly to integrate at every step, unless that is asked for.
+_FEW_KNOTS = 50
 
 
 @dataclass(frozen=True)
@@ -175,6 +179,16 @@ def _unresolved(name: str, found: Sequence[Load]) -> list[Caution]:
     return []
 
 
+def _refuse_large_tables(name: str, field: Field) -> None:
+    """Choosing the steps would take days: each is costly, and the noise of sampling keeps them from converging."""
+    for node in field.tables_of_space if isinstance(field, Formula) else ():
+        if node.table is not None and len(node.table.knots(0)) > _FEW_KNOTS:
+            raise InputError(
+                f"{name}: its shape changes too freely in time, so the table {node.name} would be integrated anew at "
+                'every step; to ask for that, give the solver steps, order = 1 and reduction = "none"'
+            )
+
+
 class _Compressed(NamedTuple):
     vectors: Array
     signal: Signal
@@ -215,6 +229,8 @@ class _Builder:
             if wall:
                 self._inflows.append((wall, place))
         if terms is None:
+            if not self._sampling.each_step:
+                _refuse_large_tables(name, as_field(data))
 
             def vector_at(t: float) -> Array:
                 with located(name):
@@ -306,7 +322,8 @@ class _Builder:
         if separated is None and isinstance(field, Formula) and field.groups:
             return self._terms_by_material(name, field, support)
         if "t" in field.variables and not isinstance(field, Symbolic):
-            self._jumps.append(self._signals.jump_times(field))
+            with located(name):
+                self._jumps.append(self._signals.jump_times(field))
         if separated is None:
             assert not isinstance(field, Symbolic)
             if support.integrates and self._sampling.each_step:
@@ -358,7 +375,11 @@ class _Builder:
             misses = np.array([load.vector for load in checked]) - signal.function(times) @ vectors
             rows = (misses, np.array([load.vector for load in snapshots]))
             miss, size = (allreduce(self._space.comm, abs(own).sum(axis=1)).max() for own in rows)
-            if miss > max(_QUADRATURE_ERROR, 10 * accuracy) * size:
+            allowed = _QUADRATURE_ERROR
+            if isinstance(field, Formula) and field.tables_of_space:
+                of_sum = abs(allreduce(self._space.comm, misses.sum(axis=1))).max()
+                miss, allowed = max(of_sum, miss * _SAMPLING_ERROR / _SAMPLING_ERROR_AT_NODES), _SAMPLING_ERROR
+            if miss > max(allowed, 10 * accuracy) * size:
                 return None
         return _Compressed(vectors, signal, error, _unresolved(name, snapshots))
 

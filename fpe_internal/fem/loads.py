@@ -112,11 +112,12 @@ def cell_masses(space: Space, local: Array) -> Array:
 
 
 def _largest_nodal_value(space: Space, field: Pointwise, t: float, cells: Array | None = None) -> tuple[Array, float]:
-    """The values at the mesh's nodes, and the largest finite magnitude among them, or among those of some `cells`."""
+    """The values at the mesh's nodes, or only at those of some `cells`, and the largest finite magnitude among them."""
+    x = space.mesh.geometry.x
+    nodal, own = np.zeros(len(x)), slice(None) if cells is None or cells.all() else np.unique(space.cell_nodes[cells])
     with shared_errors(space.comm):
-        nodal = field(space.mesh.geometry.x.T, t)
-    own = nodal if cells is None or cells.all() else nodal[space.cell_nodes[cells]]
-    return nodal, space.comm.allreduce(abs(own).max(initial=0, where=np.isfinite(own)), MPI.MAX)
+        nodal[own] = field(x[own].T, t)
+    return nodal, space.comm.allreduce(abs(nodal).max(initial=0, where=np.isfinite(nodal)), MPI.MAX)
 
 
 def _flat_levels(space: Space, field: Pointwise, t: float, cells: Array | None) -> tuple[Array, float]:

@@ -19,7 +19,7 @@ from fpe_internal.fem.materials import materials
 from fpe_internal.fem.pieces import OFF_FACES, Pieces, gauss_rule
 from fpe_internal.fem.quadrature import Integrals, integrate
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.survey import survey, survey_cells
+from fpe_internal.fem.survey import Survey, survey, survey_cells
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.formula import Formula
@@ -28,8 +28,9 @@ from fpe_internal.model.formulas.formula import Formula
 def cells_with_features(space: Space, formula: Formula) -> tuple[Array, Array]:
     """The cells inside which a coefficient may jump or peak, and which of them it may peak in."""
     known = survey_cells(space, formula)
-    cells = np.flatnonzero(known.may_jump | known.steep)
-    peaks = known.steep[cells] & _bounded(space, formula, Pieces.of_cells(space, cells))
+    may_peak = _may_peak(formula, known)
+    cells = np.flatnonzero(known.may_jump | may_peak)
+    peaks = may_peak[cells] & _bounded(space, formula, Pieces.of_cells(space, cells))
     kept = peaks | known.may_jump[cells]
     return cells[kept], peaks[kept]
 
@@ -40,7 +41,7 @@ def facets_with_features(space: Space, formula: Formula, facets: Array) -> Array
     if not pieces.dimension:
         return np.zeros(len(facets), bool)
     known = survey(formula, *pieces.boxes(space, shrink=0), 0.0)
-    return (known.may_jump | known.steep) & _bounded(space, formula, pieces)
+    return (known.may_jump | _may_peak(formula, known)) & _bounded(space, formula, pieces)
 
 
 def cell_moments(space: Space, field: Pointwise, cells: Array) -> Integrals:
@@ -77,6 +78,11 @@ def on_facets(space: Space, field: Pointwise, facets: Array) -> Iterator[tuple[A
         function.x.array[function.function_space.dofmap.list[facets[chosen, 0]]] = values[chosen]
         yield function, facets[chosen]
         left = np.setdiff1d(left, chosen)
+
+
+def _may_peak(formula: Formula, known: Survey) -> Array:
+    """Any pixel of a table may be a peak."""
+    return known.suspect if formula.tables_of_space else known.steep
 
 
 def _bounded(space: Space, formula: Formula, pieces: Pieces) -> Array:

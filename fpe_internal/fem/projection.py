@@ -40,6 +40,8 @@ def jumps(space: Space, field: Pointwise) -> bool:
     def of_formula(formula: Formula) -> bool:
         if formula.groups:
             return True
+        if formula.tables_of_space:  # pixels that are finer than the cells are as good as jumps
+            return True
         if not any(interface.jumps for interface in interfaces(formula)):
             return False
         lower, upper = (np.pad(corner, (0, 3 - len(corner)))[:, None] for corner in space.bounds)

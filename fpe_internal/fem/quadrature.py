@@ -2,6 +2,7 @@
 
 A piece is halved if a polynomial misses the samples in it. A formula is also bounded over each piece. So a piece is
 halved too if a peak could hide between the samples, and one through which the formula jumps is cut along the jump.
+One that draws on a table of space is sampled in every pixel (dense_sampling.py).
 """
 
 import math
@@ -13,16 +14,17 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from fpe_internal.arrays import Array
+from fpe_internal.arrays import Array, ratio
 from fpe_internal.errors import InputError
 from fpe_internal.fem.cutting import cut
+from fpe_internal.fem.dense_sampling import projected, projection_degree
 from fpe_internal.fem.pieces import OFF_FACES, Pieces, batches, gauss_rule
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import survey
 from fpe_internal.fem.tensor_sums import basis_sums
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.bounds import bounds
-from fpe_internal.model.formulas.features import has_features, interfaces, with_steps_held
+from fpe_internal.model.formulas.features import has_features, interfaces, may_meet_interface, with_steps_held
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.parallel import allreduce, shared_errors
 
@@ -43,6 +45,10 @@ _TANGLED = 0.1
 _WIDE_BOUNDS = 4
 # A peak is sought if it could hold this share of the whole integral.
 _NEGLIGIBLE_PEAK = 1e-8
+# By dimension: the relative error of the integral of data that draw on a table, and the samples of one level.
+_ERROR_OF_TABLES, _MOST_SAMPLES = {0: 0, 1: 1e-9, 2: 3e-5, 3: 2e-4}, 4e7
+# Bounds of a table that are this many times wider than the samples' range may hide a bright pixel.
+_WIDE_BOUNDS_OF_TABLES = 2
 # Until a second level tells better, a Gauss rule is taken to be off by this share of the misfit.
 _ERROR_OF_MISFIT = 0.1
 # On the many tetrahedra of a cut, rules go beyond this degree only as far as the element does.
@@ -88,38 +94,50 @@ def integrate(
     entries, jumps = np.zeros((count, element.dim)), np.zeros(count, bool)
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
     whole, pieces, magnitude, coarser = pieces, at_least_fine(space, pieces, among), rest, None
+    independent = max(1, comm.allreduce(len(pieces)))
     if pieces is not whole and not plain:  # a jump at a half or a quarter of a cell lies between the finer pieces
         with shared_errors(comm):
             jumps |= _jumps_inside(space, field, t, whole)
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):
-        again, open_entries = np.zeros(len(pieces), bool), [np.zeros((0, element.dim))]
-        totals, guesses, hidden = np.zeros((3, len(pieces)))
+        again, found = np.zeros(len(pieces), bool), [np.zeros((0, element.dim))]
+        totals, guesses, hidden, errors, costs = np.zeros((5, len(pieces)))
         with shared_errors(comm):
             for part in batches(len(pieces)):
                 own, owners = (
-                    _examined(space, field, t, pieces[part], element, scale, in_reference, plain),
+                    _examined(space, field, t, pieces[part], element, scale, in_reference, plain, level > 0),
                     pieces.owners[part],
                 )
                 again[part] = own.rough | (own.hidden > _NEGLIGIBLE_PEAK * magnitude)
                 totals[part], guesses[part], hidden[part] = own.entries.sum(axis=1), own.guesses, own.hidden
-                _add_rows(entries, owners[~again[part]], own.entries[~again[part]])
-                open_entries.append(own.entries[again[part]])
+                errors[part], costs[part] = own.errors, own.costs
+                found.append(own.entries)
                 jumps[owners[own.jumps]] = True
                 np.minimum.at(lowest, owners, own.lowest)
                 np.maximum.at(highest, owners, own.highest)
-        settled, unsettled, wanted = allreduce(comm, [abs(totals[~again]).sum(), abs(totals[again]).sum(), again.sum()])
-        rest, magnitude = rest + settled, rest + settled + unsettled
-        if not 0 < wanted * 2**pieces.dimension <= budget or level == _MOST_LEVELS[pieces.dimension]:
+        magnitude = rest + float(allreduce(comm, abs(totals).sum()))
+        # The errors of sampling have random signs, so they add up in their squares.
+        again |= errors > _ERROR_OF_TABLES[pieces.dimension] * magnitude / math.sqrt(independent)
+        settled, wanted, cost = allreduce(comm, [abs(totals[~again]).sum(), again.sum(), costs[again].sum()])
+        affordable = 0 < wanted * 2**pieces.dimension <= budget and cost <= _MOST_SAMPLES
+        if not affordable or level == _MOST_LEVELS[pieces.dimension]:
+            _add_rows(entries, pieces.owners, np.concatenate(found))
             break
+        rest += settled
+        _add_rows(entries, pieces.owners[~again], np.concatenate(found)[~again])
         scale = max(scale, comm.allreduce(max(-lowest.min(initial=0), highest.max(initial=0)), MPI.MAX))
         coarser, pieces = np.bincount(pieces.owners[again], totals[again], count), pieces[again].split()
     owners = pieces.owners[again]
-    _add_rows(entries, owners, np.concatenate(open_entries))
     doubts = np.bincount(owners, np.nan_to_num(hidden[again], posinf=0), count).astype(float)
+    squares = float(allreduce(comm, errors @ errors))
     if coarser is None:
         doubts += np.bincount(owners, guesses[again], count)
     else:  # the change that the last halving made
-        doubts += abs(np.bincount(pieces.owners, totals, count) - coarser) * (np.bincount(owners, minlength=count) > 0)
+        changes = (np.bincount(pieces.owners, totals, count) - coarser) * (np.bincount(owners, minlength=count) > 0)
+        if squares:  # in sampling a table, only as much counts as does not cancel between the cells
+            changes = changes * ratio(*abs(allreduce(comm, [changes.sum(), abs(changes).sum()])))
+        doubts += abs(changes)
+    if squares:  # shares of the root of their sum
+        doubts += np.bincount(pieces.owners, errors**2, count) / math.sqrt(squares)
     return Integrals(entries, doubts, jumps, lowest, highest, float(magnitude))
 
 
@@ -149,12 +167,20 @@ def require_finite(values: Array, x: Array, dimension: int) -> None:
 
 
 class Rule:
-    """A Gauss rule on some pieces. Unless they are `cut` along a jump, it also probes next to their corners."""
+    """A Gauss rule on some pieces. Without a `cut` along a jump or a given `exactness`, it probes their corners too."""
 
     def __init__(
-        self, space: Space, pieces: Pieces, element: Any, in_reference: bool = False, cut: bool = False
+        self,
+        space: Space,
+        pieces: Pieces,
+        element: Any,
+        in_reference: bool = False,
+        cut: bool = False,
+        exactness: int | None = None,
     ) -> None:
-        if cut:  # a product of polynomials on a square is of twice the degree on its triangles
+        if exactness is not None:
+            points, weights = gauss_rule(pieces.shape, exactness)
+        elif cut:  # a product of polynomials on a square is of twice the degree on its triangles
             dimension = space.mesh.topology.dim
             degree = element.degree * (
                 1 if element.dim == math.comb(element.degree + dimension, dimension) else dimension
@@ -224,6 +250,8 @@ class _Examined(NamedTuple):
     jumps: Array
     lowest: Array
     highest: Array
+    errors: Array  # of the integral of data that draw on a table
+    costs: Array  # the samples of such data that its halves would take
 
 
 def _examined(
@@ -235,32 +263,50 @@ def _examined(
     scale: float,
     in_reference: bool,
     plain: bool,
+    halved: bool,
 ) -> _Examined:
     count = len(pieces)
     entries, (rough, jumps, nonsmooth, tangled) = np.zeros((count, element.dim)), np.zeros((4, count), bool)
-    guesses, hidden, measures = np.zeros((3, count))
+    guesses, hidden, measures, errors, costs, unseen_measures = np.zeros((6, count))
+    is_measured = isinstance(field, Formula) and bool(field.tables_of_space) and pieces.dimension > 0
     lowest, highest, known = np.full(count, np.inf), np.full(count, -np.inf), None
     if isinstance(field, Formula) and not plain and pieces.dimension and has_features(field):
         lower, upper = pieces.boxes(space)
         known = survey(field, lower, upper, t)
         if interfaces(field):
-            nonsmooth = known.nonsmooth
+            nonsmooth = known.nonsmooth & may_meet_interface(field, lower, upper, t) if is_measured else known.nonsmooth
+
+    def add(own: _Sampled, owners: Array) -> None:
+        _add_rows(entries, owners, own.entries)
+        np.minimum.at(lowest, owners, own.lowest)
+        np.maximum.at(highest, owners, own.highest)
+        for total, part in ((measures, own.measures), (errors, own.errors), (costs, own.costs)):
+            np.add.at(total, owners, part)
+        np.add.at(unseen_measures, owners, own.unseen_measures)
+
     if nonsmooth.any():
         assert isinstance(field, Formula)
         parts = cut(space, field, t, pieces[nonsmooth], lower[:, nonsmooth], upper[:, nonsmooth])
         owners = np.flatnonzero(nonsmooth)[parts.simplices.owners]
-        rule = Rule(space, parts.simplices, element, in_reference, cut=True)
-        values = rule.one_sided_values(field, t)
-        _add_rows(entries, owners, rule.integrals(values))
-        least, most = rule.extremes(values)
-        np.minimum.at(lowest, owners, least)
-        np.maximum.at(highest, owners, most)
-        np.add.at(measures, owners, rule.measures)
+        if is_measured:
+            add(_densely_sampled(space, field, t, parts.simplices, element, in_reference, halved, cut=True), owners)
+        else:
+            rule = Rule(space, parts.simplices, element, in_reference, cut=True)
+            values = rule.one_sided_values(field, t)
+            _add_rows(entries, owners, rule.integrals(values))
+            least, most = rule.extremes(values)
+            np.minimum.at(lowest, owners, least)
+            np.maximum.at(highest, owners, most)
+            np.add.at(measures, owners, rule.measures)
         flat = _FLAT[pieces.dimension] * np.where(parts.crowded, _FLATTER_IN_LAYERS[pieces.dimension], 1)
         rough[nonsmooth], jumps[nonsmooth] = parts.bends > flat, parts.jumps
         guesses[nonsmooth] = parts.bends**2 * measures[nonsmooth] * (highest - lowest)[nonsmooth]
         tangled[nonsmooth] = parts.bends > _TANGLED
-    if (smooth := ~nonsmooth).any():
+    if (smooth := ~nonsmooth).any() and is_measured:
+        assert isinstance(field, Formula)
+        sampled = _densely_sampled(space, field, t, pieces[smooth], element, in_reference, halved, cut=False)
+        add(sampled, np.flatnonzero(smooth))
+    elif smooth.any():
         rule = Rule(space, pieces[smooth], element, in_reference)
         values = rule.values(field, t)
         entries[smooth], rough[smooth], measures[smooth] = (
@@ -280,7 +326,47 @@ def _examined(
         if known.steep.any():  # a singularity on a face is sought to the end, but is no hidden peak
             closed = bounds(field, *pieces[known.steep].boxes(space, -OFF_FACES), (t, t))  # type: ignore[arg-type]
             hidden[np.flatnonzero(known.steep)[np.isinf(closed.lower) | np.isinf(closed.upper)]] = np.inf
-    return _Examined(entries, rough, guesses, hidden, jumps, lowest, highest)
+    if known is not None and is_measured:
+        unseen = np.nan_to_num(known.widths, nan=0, posinf=0) - _WIDE_BOUNDS_OF_TABLES * (highest - lowest).clip(0)
+        errors += unseen.clip(0) * unseen_measures
+    return _Examined(entries, rough, guesses, hidden, jumps, lowest, highest, errors, costs)
+
+
+class _Sampled(NamedTuple):
+    """One row for each piece."""
+
+    entries: Array
+    measures: Array
+    lowest: Array
+    highest: Array
+    errors: Array
+    costs: Array
+    unseen_measures: Array
+
+
+def _densely_sampled(
+    space: Space, formula: Formula, t: float, pieces: Pieces, element: Any, in_reference: bool, halved: bool, cut: bool
+) -> _Sampled:
+    def evaluate(x: Array) -> Array:
+        values = with_steps_held(formula, x, x.mean(axis=1), t) if cut else None
+        if values is None or not np.isfinite(values).all():
+            values = formula(x, t)
+            require_finite(values, x, space.mesh.geometry.dim)
+        return values
+
+    degree = projection_degree(pieces.shape, element)
+    found = projected(space, formula, t, pieces, degree, halved, evaluate)
+    rule = Rule(space, pieces, element, in_reference, exactness=2 * degree)
+    measures = rule.measures
+    return _Sampled(
+        rule.integrals(found.values),
+        measures,
+        found.lowest,
+        found.highest,
+        found.errors * measures,
+        found.costs,
+        found.unseen * measures,
+    )
 
 
 def _add_rows(target: Array, rows: Array, entries: Array) -> None:

@@ -59,7 +59,9 @@ def survey_cells(space: Space, formula: Formula, t: float = 0.0) -> Survey:
 def suspect_cells(space: Space, formula: Formula, t: float) -> Array:
     """A mask of the cells in which samples alone cannot be trusted."""
     formula = at_time(formula, t)
-    if interfaces(formula) or may_be_steep(formula, *space.cache.get("blocks", lambda: _blocks(space))[1:], t).any():
+    if interfaces(formula) or formula.tables_of_space:
+        return survey_cells(space, formula).suspect
+    if may_be_steep(formula, *space.cache.get("blocks", lambda: _blocks(space))[1:], t).any():
         return survey_cells(space, formula).suspect
     return np.zeros(space.cell_count, bool)
 

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fpe_internal.errors import located
 from fpe_internal.fem.compression import Compression
 from fpe_internal.fem.space import Space
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.tabulated import Breaks, breaks_in_time, typical_pulses
 from fpe_internal.semidiscrete.signals import Signal, sign_changes
 
 _ORIGIN = np.zeros((3, 1))
@@ -35,13 +37,17 @@ class Signals:
         """Of a formula in t alone."""
 
         def signal() -> Signal:
-            return Signal(lambda t: factor.at_times(_ORIGIN, t), *self._span, self.jump_times(factor), name)
+            with located(name):
+                jumps, kinks = self.jump_times(factor), self._breaks(factor).kinks if factor.tables else None
+            return Signal(lambda t: factor.at_times(_ORIGIN, t), *self._span, jumps, name, kinks)
 
         return self._space.kept(("signal", *self._span), factor, signal)
 
     def of_compression(self, name: str, field: Pointwise, parts: Compression) -> Signal:
-        jumps = self.jump_times(field)
-        return Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, *self._span, jumps, name)
+        jumps, kinks = self.jump_times(field), None
+        if parts.breaks is not None:
+            jumps, kinks = [*jumps, *parts.breaks.jumps], parts.breaks.kinks
+        return Signal(lambda t: field.at_times(parts.points, t) @ parts.readout, *self._span, jumps, name, kinks)
 
     def jump_times(self, field: Pointwise) -> list[float]:
         def roots(switch: Formula) -> list[float]:
@@ -51,4 +57,13 @@ class Signals:
                 lambda: sign_changes(lambda t: switch.at_times(_ORIGIN, t)[:, 0], *self._span),
             )
 
-        return [t for switch in field.switches() for t in roots(switch)]
+        times = [t for switch in field.switches() for t in roots(switch)]
+        if isinstance(field, Formula) and field.tables:  # a pulse of one row counts as two jumps
+            end = self._span[1]
+            times += self._breaks(field).jumps.tolist()
+            times += self._space.kept(("pulses", end), field, lambda: typical_pulses(field, end))
+        return times
+
+    def _breaks(self, formula: Formula) -> Breaks:
+        end = self._span[1]
+        return self._space.kept(("breaks", end), formula, lambda: breaks_in_time(formula, end))

@@ -15,6 +15,7 @@ from fpe_internal import cautions
 from fpe_internal.errors import InputError, MeshWarning, located, unknown
 from fpe_internal.io.case_tables import Reader, keyed, resolve_parameters
 from fpe_internal.io.fit_table import read_fit
+from fpe_internal.io.tables.table import Readings, Table, interpolants
 from fpe_internal.io.text import read_text
 from fpe_internal.io.toml_text import parse_toml
 from fpe_internal.mesh.table import Mesh
@@ -37,7 +38,19 @@ from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.sweep import solve
 
 FORMAT = 1
-_TABLES = ("parameters", "mesh", "states", "switching", "boundary", "time", "solver", "observe", "output", "fit")
+_TABLES = (
+    "parameters",
+    "mesh",
+    "states",
+    "switching",
+    "boundary",
+    "time",
+    "solver",
+    "observe",
+    "output",
+    "fit",
+    "tables",
+)
 _EXAMPLES = {"mesh": '[mesh] with shape = "interval", cells = 100', "states": "[states.free] with alpha = 0.5"}
 
 
@@ -99,6 +112,8 @@ class Case:
         The output times. It is None only if there is a `fit`.
     fit
         The table [fit], or None.
+    tables
+        The measurements under [tables] by name, which are already put into the formulas.
 
     Examples
     --------
@@ -126,17 +141,20 @@ class Case:
     observe: Observe
     output: Output
     fit: Fit | None
+    tables: Mapping[str, Table]
     _tables: Mapping[str, Any] = dataclasses.field(repr=False)
     _comm: MPI.Comm = dataclasses.field(repr=False)
     # The mesh last built, shared with the cases derived from this one.
     _built: dict[Mesh, _Built] = dataclasses.field(repr=False)
+    _readings: Readings = dataclasses.field(repr=False)
     # The tables as they were read, to tell which ones dataclasses.replace has put others in the place of.
     _as_read: Mapping[str, Any] = dataclasses.field(repr=False)
 
     def updated(self, changes: Mapping[str, object]) -> "Case":
         """Make the same case with some values changed.
 
-        An unchanged mesh is not built again, and tables that were replaced from Python stay as they are.
+        An unchanged mesh is not built again, nor is a file read again.
+        Tables that were replaced from Python stay as they are.
 
         Parameters
         ----------
@@ -170,9 +188,9 @@ class Case:
             name: getattr(self, name) for name, read in self._as_read.items() if getattr(self, name) is not read
         }
         with located(str(self.path)):
-            for name in replaced.keys() & {"parameters", *(key.split(".")[0].lower() for key in changes)}:
+            for name in replaced.keys() & {"parameters", "tables", *(key.split(".")[0].lower() for key in changes)}:
                 raise InputError(f"{name} was replaced from Python, so updated cannot apply; replace it again instead")
-            case = _interpret(self.path, _changed(self._tables, changes), self._comm, self._built)
+            case = _interpret(self.path, _changed(self._tables, changes), self._comm, self._built, self._readings)
         return dataclasses.replace(case, **replaced)
 
     def problem(self) -> Problem:
@@ -201,6 +219,8 @@ class Case:
         >>> fpe.read_case("example.toml").problem().names
         ['free']
         """
+        doubts = (f"tables.{name}: {doubt}" for name, table in self.tables.items() for doubt in table._doubts)
+        self._readings.warn_once(self._comm, doubts)
         with located(str(self.path)):
             domain = self._domain()
             regions = {name: self._region(name, domain) for name in self.observe.regions}
@@ -273,7 +293,7 @@ class Case:
         if not isinstance(given, str) or given in domain.regions:
             return given
         try:
-            return Formula.parse(given, self.parameters)
+            return Formula.parse(given, self.parameters, tables=interpolants(self.tables))
         except InputError as error:
             groups = f". The mesh's own regions are: {', '.join(domain.regions)}" if domain.regions else ""
             raise InputError(f"observe.regions.{name}: {error}{groups}") from None
@@ -321,7 +341,7 @@ def read_case(
         tables = keyed(parse_toml(text), (*_TABLES, "format"), "the case")
         if checks.whole(Reader({}).numbers(tables.pop("format", FORMAT)), "format", 1) > FORMAT:
             raise InputError(f"format: this release reads case files up to format {FORMAT}; upgrade it")
-        return _interpret(Path(path), _changed(tables, changes or {}), comm, {})
+        return _interpret(Path(path), _changed(tables, changes or {}), comm, {}, Readings())
 
 
 def required_time(case: Case) -> Time:
@@ -345,6 +365,14 @@ def described(value: Any) -> Any:
     """A case, or any part of one, as plain data for JSON."""
     if isinstance(value, Formula):
         return value.text
+    if isinstance(value, Table):  # by what it holds, wherever its file lies
+        return {
+            "extent": described(value.extent),
+            "outside": described(value.outside),
+            "digest": value._interpolant.digest,
+        }
+    if isinstance(value, Case) and not value.tables:
+        value = dataclasses.replace(value, tables=None)  # type: ignore[arg-type]
     if dataclasses.is_dataclass(value):
         value = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not f.name.startswith("_")}
     if isinstance(value, Mapping):
@@ -373,12 +401,13 @@ def _spelt(key: str, table: Mapping[str, Any]) -> str:
     return key if key in table else next((other for other in table if other.lower() == key.lower()), key)
 
 
-def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dict[Mesh, _Built]) -> Case:
+def _interpret(
+    path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dict[Mesh, _Built], readings: Readings
+) -> Case:
     for name, example in _EXAMPLES.items():
         if not tables.get(name):
             raise InputError(f"[{name}] is missing; add for instance {example}")
     parameters = resolve_parameters(tables.get("parameters", {}))
-    read = Reader(parameters)
 
     def table(name: str, kind: Any, numbers: str = "", **readers: Any) -> Any:
         with located(name):
@@ -396,6 +425,8 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
             str(path.parent / os.path.expanduser(file.replace("\\", "/"))) if isinstance(file, str) and file else file
         )
 
+    measurements = each("tables", lambda name, given: Reader(parameters).table(name, given, beside, comm, readings))
+    read = Reader(parameters, measurements)
     checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
     interpreted: tuple[Any, ...] = (
         parameters,
@@ -413,6 +444,7 @@ def _interpret(path: Path, tables: Mapping[str, Any], comm: MPI.Comm, built: dic
         table("observe", Observe, "probes msd_origin quantiles profiles planes"),
         table("output", Output, "checkpoint_seconds"),
         read_fit(tables["fit"], read, beside) if "fit" in tables else None,
+        measurements,
     )
     as_read = dict(zip(_TABLES, interpreted, strict=True))
-    return Case(path, **as_read, _tables=tables, _comm=comm, _built=built, _as_read=as_read)
+    return Case(path, **as_read, _tables=tables, _comm=comm, _built=built, _readings=readings, _as_read=as_read)

@@ -4,13 +4,17 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 from fpe_internal.errors import InputError, located
+from fpe_internal.io.tables.table import Readings, Table, check_name, interpolants
 from fpe_internal.model import checks
 from fpe_internal.model.boundary import BY_STATE, Boundary
 from fpe_internal.model.formulas.formula import VARIABLES, Formula
 from fpe_internal.model.formulas.parser import is_name
 from fpe_internal.model.given_memory import VARIABLE
 from fpe_internal.model.state import PointMass, State
+from fpe_internal.model.tables.interpolant import ERROR, HOLD
 
 _SPELLINGS = {"center": "centre"}
 _MOST_NESTING = 4
@@ -41,8 +45,8 @@ def resolve_parameters(given: Any) -> dict[str, float]:
 
 
 class Reader:
-    def __init__(self, parameters: Mapping[str, float]) -> None:
-        self._parameters = parameters
+    def __init__(self, parameters: Mapping[str, float], tables: Mapping[str, Table] | None = None) -> None:
+        self._parameters, self._tables = parameters, interpolants(tables or {})
 
     def build[T](
         self, kind: Callable[..., T], given: Any, readers: Mapping[str, Callable[[Any], Any]], **fixed: Any
@@ -60,10 +64,18 @@ class Reader:
 
     def numbers(self, value: Any) -> Any:
         """Numbers, in lists and tables too, where any may be a formula of the parameters."""
-        return _mapped(value, lambda text: Formula.parse(text, self._parameters, ()).constant)
+        return _mapped(value, lambda text: Formula.parse(text, self._parameters, (), self._tables).constant)
 
     def data(self, value: Any) -> Any:
-        return _mapped(value, lambda text: Formula.parse(text, self._parameters))
+        return _mapped(value, lambda text: Formula.parse(text, self._parameters, tables=self._tables))
+
+    def table(self, name: str, given: Any, beside: Callable[[Any], Any], comm: MPI.Comm, readings: Readings) -> Table:
+        check_name(name)
+        if name in self._parameters:
+            raise InputError("a parameter has this name too; rename one of them")
+        readers = {"file": beside, "outside": self._outside, "x": self._column, "y": self._column}
+        readers |= dict.fromkeys(("pixel", "rows", "frame"), self.numbers)
+        return self.build(Table, given, readers, comm=comm, _readings=readings)
 
     def state(self, name: str, given: Any) -> State:
         readers = dict.fromkeys(("diffusivity", "source", "drift", "exact"), self.data)
@@ -87,6 +99,18 @@ class Reader:
         if not isinstance(given, Mapping):
             return self.numbers(given)
         return {key: value if key.lower() == "spacing" else self.numbers(value) for key, value in given.items()}
+
+    def _column(self, given: Any) -> Any:
+        return self.numbers(given) if isinstance(given, list) else given
+
+    def _outside(self, given: Any) -> Any:
+        def rule(text: str) -> Any:
+            if text.strip().lower() in (ERROR, HOLD):
+                return text
+            with located(f'it must be "{ERROR}", "{HOLD}" or a number'):
+                return self.numbers(text)
+
+        return _mapped(given, rule)
 
     def _symbol(self, given: Any) -> Any:
         return Formula.parse(given, self._parameters, [VARIABLE]) if isinstance(given, str) else given

@@ -1,4 +1,4 @@
-"""The forms that data may take: numbers, formula strings, callables, UFL expressions and Functions."""
+"""The forms that data may take: numbers, formula strings, tables, callables, UFL expressions and Functions."""
 
 import inspect
 from collections.abc import Callable
@@ -13,8 +13,10 @@ from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks
 from fpe_internal.model.formulas.features import combined
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.parser import usual_arguments
+from fpe_internal.model.tables.interpolant import Tabulated
 
-type Data = float | str | Formula | Callable[..., ArrayLike] | ufl.core.expr.Expr
+type Data = float | str | Formula | Tabulated | Callable[..., ArrayLike] | ufl.core.expr.Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,9 @@ def as_field(data: Data) -> Field:
         return data
     if isinstance(data, str):
         return Formula.parse(data)
+    if isinstance(data, Tabulated):
+        table = data._interpolant
+        return Formula.parse(f"table({', '.join(usual_arguments(table))})", tables={"table": table})
     if isinstance(data, ufl.core.expr.Expr):
         if data.ufl_shape:
             raise InputError(f"the UFL expression must be a scalar, not of shape {data.ufl_shape}")

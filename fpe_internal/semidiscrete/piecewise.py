@@ -13,6 +13,10 @@ from fpe_internal.arrays import Array, ratio
 POINTS = 20
 NODES, WEIGHTS = legendre.leggauss(POINTS)
 TO_LEGENDRE = np.linalg.inv(legendre.legvander(NODES, POINTS - 1))
+# From the integrals of a polynomial times P_k over an interval of length 1 to its values at the nodes.
+_FROM_MOMENTS = legendre.legvander(NODES, POINTS - 1) * (2 * np.arange(POINTS) + 1)
+# So many panels at a time keep their Legendre polynomials in the processor's cache.
+_BATCH = 500
 # A relative error under this that halving does not lower is rounding in the function itself.
 _NOISE = 1e-7
 # Up to this, it may be, and is tested.
@@ -53,6 +57,32 @@ class Piecewise:
     def coefficients(self) -> Array:
         """The first group's Legendre coefficients, as [panel, degree, component]."""
         return TO_LEGENDRE @ self.values[:, :, 0]
+
+    @cached_property
+    def merged(self) -> list[Array]:
+        """For each level, the first group's L2 projection on polynomials over blocks of 2^level panels (dyadic.py).
+
+        These are values [block, node, component]. Against any polynomial they integrate as the function itself does.
+        """
+        levels, edges = [self.values[:, :, 0]], self.edges
+        while (pairs := len(levels[-1]) // 2) > 0:
+            fine, edges = edges[: 2 * pairs + 1], edges[: 2 * pairs + 1 : 2]
+            moments = np.empty((pairs, *levels[0].shape[1:]))
+            for start in range(0, pairs, _BATCH):
+                own = np.arange(start, min(start + _BATCH, pairs))
+                # Where the two halves meet, on the block's own scale from 0 to 1.
+                meeting = ((fine[2 * own + 1] - edges[own]) / (edges[own + 1] - edges[own]))[:, None]
+                first = panel_moments(levels[-1][2 * own], meeting[:, 0], meeting * (NODES + 1) - 1)
+                second = panel_moments(levels[-1][2 * own + 1], 1 - meeting[:, 0], 1 - (1 - meeting) * (1 - NODES))
+                moments[own] = (first + second).swapaxes(1, 2)
+            levels.append(_FROM_MOMENTS @ moments)
+        return levels
+
+
+def panel_moments(values: Array, widths: Array, places: Array) -> Array:
+    """int g P_k over panels, as [panel, component, k], from g at their nodes and the `places` of those in (-1, 1)."""
+    weighted = values * np.outer(widths / 2, WEIGHTS)[..., None]
+    return weighted.swapaxes(1, 2) @ legendre.legvander(places, POINTS - 1)
 
 
 def gauss_points(left: Array, right: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.optimize import brentq
 
-from fpe_internal.arrays import Array, ratio
-from fpe_internal.errors import InputError
+from fpe_internal.arrays import EPSILON, Array, ratio
+from fpe_internal.errors import InputError, located
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import Piecewise
 
@@ -22,7 +22,12 @@ _ACCURACY = 1e-12
 _ROUNDING = 1e-14
 # A signal whose panels leave a larger relative error than this is refused.
 _WORST_ERROR = 1e-4
-_MAX_PANELS = 200_000
+_MAX_PANELS = 200_000  # besides two for each kink
+# g(t) is uncertain by this many roundings of t, times its slope. In a noisy table that is far above _ROUNDING.
+_ROUNDINGS_OF_TIME = 32
+_LOUDEST_NOISE = 1e-7  # as a share of the rise over a panel, which in a sliver may be a jump
+# Edges that differ by less than this share are one edge.
+_SAME_EDGE = 1e-14
 # Equally spaced samples that look for narrow features.
 _SCAN = 20_000
 # Over this share of a resolved panel, the terms of degree 4 and more are under (1e-3)^4.
@@ -38,7 +43,7 @@ class Signal:
     """g(t) on (0, end]: `function` maps times to [time, component].
 
     `first` is the earliest time at which results are wanted; `jumps` are known breaks, which sampling
-    alone could step over.
+    alone could step over. `kinks` are the rows of the tables that it draws on.
     """
 
     function: Callable[[Array], Array]
@@ -46,6 +51,7 @@ class Signal:
     end: float
     jumps: Sequence[float] = ()
     name: str = "a signal"
+    kinks: Array | None = None
 
     def __call__(self, times: Array) -> Array:
         """Limits from the left, so that a pulse that ends on a step or an output time is still on there."""
@@ -54,6 +60,9 @@ class Signal:
     @cached_property
     def pieces(self) -> Piecewise:
         start = np.r_[0, piecewise.doubling(self.first, self.end)[:-1], self.end, self.jumps]
+        if self.kinks is not None:
+            start = np.union1d(start, self.kinks)
+            start = start[np.r_[np.diff(start) > _SAME_EDGE * start[1:], True]]
         pieces = self._resolved(np.unique(start))
         if len(surprises := self._surprises(pieces)):
             pieces = self._resolved(np.unique(np.r_[start, surprises]))
@@ -97,14 +106,20 @@ class Signal:
     @cached_property
     def _significant(self) -> Array:
         """The Legendre coefficients without those that are rounding, which derivatives would amplify."""
-        coefficients = self.pieces.coefficients
-        return np.where(abs(coefficients) < _ROUNDING * self.pieces.sizes[:, :, None], 0, coefficients)
+        pieces, coefficients = self.pieces, self.pieces.coefficients
+        noise = _ROUNDING * pieces.sizes[:, 0]
+        significant = np.where(abs(coefficients) < noise[:, None, None], 0, coefficients)
+        if self.kinks is not None:
+            noise += _noise_of_time(pieces.edges[:-1], pieces.edges[1:], pieces.values)
+            significant[:, 2:][abs(coefficients[:, 2:]) < noise[:, None, None]] = 0
+        return significant
 
     def _panels_before(self, times: Array) -> Array:
         return self.pieces.panel_of(times * (1 - SAME_TIME))
 
     def _finite(self, times: Array) -> Array:
-        values = self.function(times)
+        with located(self.name):
+            values = self.function(times)
         if not (finite := np.isfinite(values).all(axis=1)).all():
             raise InputError(
                 f"{self.name} is NaN or infinite at t = {times[~finite][0]:.6g}; guard it, as in where(t > 1, ..., 0)"
@@ -112,15 +127,20 @@ class Signal:
         return values
 
     def _resolved(self, edges: Array) -> Piecewise:
-        sizes = abs(self._finite(piecewise.gauss_points(edges[:-1], edges[1:]).ravel())).reshape(len(edges) - 1, -1)
-        received = np.cumsum(np.median(sizes, axis=1) * np.diff(edges))
+        values = self._finite(piecewise.gauss_points(edges[:-1], edges[1:]).ravel())
+        values = values.reshape(len(edges) - 1, piecewise.POINTS, -1)
+        received = np.cumsum(np.median(abs(values), axis=(1, 2)) * np.diff(edges))
+        noise, budget = np.zeros(len(values)), _MAX_PANELS
+        if self.kinks is not None:
+            noise, budget = _noise_of_time(edges[:-1], edges[1:], values), _MAX_PANELS + 2 * len(self.kinks)
 
         def floor(left: Array, right: Array) -> Array:
             # Near a singularity or a jump, stop once the panel's error is nothing beside all that came before.
-            return 1e-3 * _ACCURACY * received[np.searchsorted(edges[1:], right)] / (right - left)
+            first_panels = np.searchsorted(edges[1:], right)
+            return 1e-3 * _ACCURACY * received[first_panels] / (right - left) + noise[first_panels]
 
         return piecewise.approximate(
-            lambda times: self._finite(times)[:, None], edges, _ACCURACY, budget=_MAX_PANELS, floor=floor
+            lambda times: self._finite(times)[:, None], edges, _ACCURACY, budget=budget, floor=floor
         )
 
     def _surprises(self, pieces: Piecewise) -> Array:
@@ -133,6 +153,12 @@ class Signal:
         misfit = abs(self._finite(times) - np.vstack([own @ coefficients for own, coefficients in parts])).max(axis=1)
         missed = times[misfit > 100 * pieces.errors[panels, 0] + 1e-9 * pieces.sizes[panels, 0]]
         return np.clip(np.add.outer(missed, np.array([-1, 0, 1]) * self.end / _SCAN), 0, self.end).ravel()
+
+
+def _noise_of_time(left: Array, right: Array, values: Array) -> Array:
+    """For each panel, what the rounding of the time alone does to values[panel, node, ...]."""
+    rises = np.ptp(values, axis=1).reshape(len(values), -1).max(axis=1)
+    return np.minimum(_ROUNDINGS_OF_TIME * EPSILON * right / (right - left), _LOUDEST_NOISE) * rises
 
 
 def _with_plateaus_joined(pieces: Piecewise) -> Piecewise:

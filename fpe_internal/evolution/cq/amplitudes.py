@@ -25,7 +25,7 @@ def amplitudes(forcing: Forcing, scheme: Scheme) -> Array:
         samples = np.ones((scheme.steps, 1))
         start = scheme.constant_start[: scheme.steps]
         samples[: len(start), 0] += start
-    elif scheme.bdf_order == 1:
+    elif scheme.bdf_order == 1 and forcing.signal.kinks is None:  # samples of a table would pass over its rows
         samples = forcing.signal(scheme.step * np.arange(1, scheme.steps + 1))
     else:
         samples = _differenced_integral(forcing.signal, scheme)
@@ -39,12 +39,12 @@ def amplitudes(forcing: Forcing, scheme: Scheme) -> Array:
 
 
 def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
-    """(delta / step)^m applied to the m-fold integral of g, with m = order - 1.
+    """(delta / step)^m applied to the m-fold integral of g, with m = order - 1, but at least 1.
 
     That integral is smooth enough for the full order even if g is t^0.2 or a pulse. Its m-th difference
     is a B-spline average of g, which is computed directly and so suffers no cancellation.
     """
-    m, pieces = scheme.bdf_order - 1, signal.pieces
+    m, pieces = max(scheme.bdf_order - 1, 1), signal.pieces
     cuts = np.unique(np.r_[np.linspace(0, scheme.end, scheme.steps + 1), pieces.edges[pieces.edges < scheme.end]])
     averages = np.zeros((scheme.steps + m, pieces.values.shape[-1]))
     for start in range(0, len(cuts) - 1, _BATCH):

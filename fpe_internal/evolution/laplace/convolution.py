@@ -1,58 +1,61 @@
-"""Quadrature for int h(lag) g(t - lag) dlag, as weights on the nodes at which the response h is tabulated."""
+"""Quadrature for int h(lag) g(t - lag) dlag, as weights on the nodes at which the response h is tabulated.
+
+Between two lag edges h is a polynomial, so only the moments of g against polynomials count. A block of g's panels has
+the same moments as one polynomial (`Piecewise.merged`), and any run of panels is a few blocks. So Gauss's rule is exact
+on each block, and the cost for one time grows only with the logarithm of the number of panels.
+"""
 
 import numpy as np
 
+from fpe_internal import dyadic
 from fpe_internal.arrays import Array
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import POINTS, Piecewise
 
-# Segments in one batch, which bounds the memory.
-_BATCH = 4000
+# Intervals in one batch, which bounds the memory.
+_BATCH = 2000
 
 
 def convolution_weights(signal: Piecewise, lag_edges: Array, times: Array, least_lags: Array) -> Array:
-    """w[time, component, node], over the lags from `least_lags` to t that lie between the `lag_edges`.
-
-    The lags are cut into segments on which h and g are both polynomials, so that Gauss's rule is exact.
-    """
-    moments = np.zeros((len(times) * (len(lag_edges) - 1), signal.values.shape[-1], POINTS))
-    rows, lag_panels, shortest, longest = _overlaps(lag_edges, least_lags, times)
-    for group in _groups(np.searchsorted(signal.edges, [times[rows] - shortest, times[rows] - longest])):
-        t = times[rows[group]]
-        parents, panels, begins, ends = _overlaps(signal.edges, t - longest[group], t - shortest[group])
-        on = np.flatnonzero(signal.sizes[panels, 0])
-        parents, panels, begins, ends, t = group[parents[on]], panels[on], begins[on], ends[on], t[parents[on]]
-        # h may be singular at lag 0 and g at time 0, so each keeps its own coordinate: t - x would lose the digits.
-        far = np.minimum(t - signal.edges[panels], longest[parents])
-        near = np.maximum(t - signal.edges[panels + 1], shortest[parents])
-        widths = np.where(far < ends, far - near, ends - begins)
-        weighted = signal.at(piecewise.gauss_points(begins, ends), panels)
-        weighted *= np.outer(widths / 2, piecewise.WEIGHTS)[..., None]
-        basis = piecewise.legendre_at(lag_edges, piecewise.gauss_points(far, near), lag_panels[parents])
-        if len(parents):
-            owners, starts = np.unique(parents, return_index=True)
-            targets = rows[owners] * (len(lag_edges) - 1) + lag_panels[owners]
-            moments[targets] = np.add.reduceat(weighted.swapaxes(1, 2) @ basis, starts)
-    weights = (moments @ piecewise.TO_LEGENDRE).reshape(len(times), len(lag_edges) - 1, -1, POINTS)
+    """w[time, component, node], over the lags from `least_lags` to t that lie between the `lag_edges`."""
+    moments = np.zeros((len(times), len(lag_edges) - 1, signal.values.shape[-1], POINTS))
+    first, last = _panels_met(lag_edges, least_lags, times)
+    rows, lag_panels = dyadic.ranges(first, np.where(least_lags < times, last - first + 1, 0).clip(0))
+    for start in range(0, len(rows), _BATCH):
+        own, panels = rows[start : start + _BATCH], lag_panels[start : start + _BATCH]
+        moments[own, panels] = _moments(signal, times[own], least_lags[own], lag_edges[panels], lag_edges[panels + 1])
+    weights = moments @ piecewise.TO_LEGENDRE
     return weights.swapaxes(1, 2).reshape(len(times), weights.shape[2], -1)
 
 
-def _overlaps(edges: Array, lows: Array, highs: Array) -> tuple[Array, Array, Array, Array]:
-    """Intervals cut at `edges`. For each part: its interval, its panel, and its two ends."""
+def _moments(signal: Piecewise, t: Array, least_lags: Array, bottom: Array, top: Array) -> Array:
+    """int P_k(lag) g(t - lag) dlag as [interval, component, k], with P_k scaled to the lags from `bottom` to `top`."""
+    edges, moments = signal.edges, np.zeros((len(t), signal.values.shape[-1], POINTS))
+    shortest, longest = np.maximum(least_lags, bottom), np.minimum(t, top)
+
+    def add(own: Array, values: Array, widths: Array, far: Array, near: Array) -> None:
+        places = 2 * (piecewise.gauss_points(far, near) - bottom[own, None]) / (top - bottom)[own, None] - 1
+        moments[own] += piecewise.panel_moments(values, widths, places.clip(-1, 1))
+
+    first, last = _panels_met(edges, t - longest, t - shortest)
+    # The first and the last panel of g lie only in part within the lags.
+    for panels, is_met in ((first, (first <= last) & (t - longest < t - shortest)), (last, first < last)):
+        own = np.flatnonzero(is_met)
+        own = own[signal.sizes[panels[own], 0] > 0]
+        left, right = edges[panels[own]], edges[panels[own] + 1]
+        # h may be singular at lag 0 and g at time 0, so each keeps its own coordinate: t - x would lose the digits.
+        begins, ends = np.maximum((t - longest)[own], left), np.minimum((t - shortest)[own], right)
+        far, near = np.minimum(t[own] - left, longest[own]), np.maximum(t[own] - right, shortest[own])
+        values = signal.at(piecewise.gauss_points(begins, ends), panels[own])
+        add(own, values, np.where(far < ends, far - near, ends - begins), far, near)
+    for level, own, blocks in dyadic.blocks(first + 1, last):
+        if len(own):
+            left, right = edges[blocks << level], edges[(blocks + 1) << level]
+            add(own, signal.merged[level][blocks], right - left, t[own] - left, t[own] - right)
+    return moments
+
+
+def _panels_met(edges: Array, lows: Array, highs: Array) -> tuple[Array, Array]:
+    """The first and the last panel between `edges` that each interval meets."""
     first = (np.searchsorted(edges, lows, side="right") - 1).clip(0)
-    last = (np.searchsorted(edges, highs) - 1).clip(max=len(edges) - 2)
-    counts = np.where(lows < highs, last - first + 1, 0).clip(0)
-    intervals = np.repeat(np.arange(len(lows)), counts)
-    panels = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
-    return (
-        intervals,
-        panels,
-        np.maximum(lows[intervals], edges[panels]),
-        np.minimum(highs[intervals], edges[panels + 1]),
-    )
-
-
-def _groups(panel_ranges: Array) -> list[Array]:
-    """Runs of intervals that together meet about _BATCH panels of the signal."""
-    batches = np.cumsum(panel_ranges[0] - panel_ranges[1] + 1) // _BATCH
-    return np.split(np.arange(len(batches)), np.flatnonzero(np.diff(batches)) + 1)
+    return first, (np.searchsorted(edges, highs) - 1).clip(max=len(edges) - 2)

@@ -4,6 +4,7 @@ import logging
 import math
 from typing import Any
 
+import imagecodecs
 import numpy as np
 import tifffile
 from PIL import Image, ImageSequence
@@ -51,6 +52,17 @@ def read_png(path: str, most: int) -> tuple[Any, str]:
         frames = (frame.convert("RGBA") if by_colour else frame for frame in ImageSequence.Iterator(image))
         pixels = np.stack([np.asarray(frame) for frame in frames])
     return pixels, "ZYXS"[: pixels.ndim]
+
+
+def read_png_intensities(path: str, most: int) -> tuple[Any, str]:
+    """A palette gives its colours, and colours keep their 16 bits, of which Pillow would drop half."""
+    with Image.open(path, formats=["PNG"]) as image:
+        if getattr(image, "n_frames", 1) > 1 or image.mode == "1":
+            return read_png(path, most)
+        _check_size(math.prod(image.size), most)
+    with open(path, "rb") as file:
+        pixels = imagecodecs.png_decode(file.read())
+    return pixels, "YXS"[: pixels.ndim]
 
 
 def _ground_is_not_zero(image: Image.Image) -> bool:

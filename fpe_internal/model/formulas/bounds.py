@@ -17,6 +17,7 @@ from scipy import special
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.groups import group_of
 from fpe_internal.model.formulas.operations import Node
+from fpe_internal.model.tables.interpolant import Interpolant
 
 # The worst that may happen in a box. An operation inherits the worst of its operands.
 _SMOOTH, _KINK, _JUMP, _UNDEFINED = np.arange(4, dtype=np.uint8)
@@ -92,6 +93,8 @@ def _range_of(node: Node, variables: Mapping[str, _Range]) -> _Range:
     operands = (_range_of(operand, variables) for operand in node.operands)
     if node.operation == "where":
         return _where(*operands)
+    if node.table is not None:
+        return _apply(functools.partial(_looked_up, node.table), *operands)
     if node.operation in _CHAINS:
         return functools.reduce(functools.partial(_apply, _CHAINS[node.operation]), operands)
     return _apply(_RULES[node.operation], *operands) if node.operation in _RULES else _UNKNOWN
@@ -129,6 +132,14 @@ def _where(condition: _Range, then: _Range, otherwise: _Range) -> _Range:
     always, never = ~condition.holds_zero, condition.is_zero
     parts = (np.where(always, a, np.where(never, b, c)) for a, b, c in zip(then, otherwise, either, strict=True))
     return _Range(*parts).marked(condition.worst == _UNDEFINED, _UNDEFINED)
+
+
+def _looked_up(table: Interpolant, *arguments: _Range) -> _Range:
+    """Over the part of each box in which the table is defined. To evaluate it elsewhere is an error."""
+    ends = np.array(np.broadcast_arrays(*(a.lower for a in arguments), *(a.upper for a in arguments)))
+    lower, upper = np.split(ends.reshape(len(ends), -1), 2)
+    least, most, may_kink, may_jump = (own.reshape(ends.shape[1:]) for own in table.ranges(list(lower), list(upper)))
+    return _Range(least, most).marked(may_kink, _KINK).marked(may_jump, _JUMP)
 
 
 def _at_corners(function: Callable[..., Any], *operands: _Range) -> _Range:

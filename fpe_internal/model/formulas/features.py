@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpe_internal.model.formulas.bounds import bounds
-from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.formulas.groups import group_of
-from fpe_internal.model.formulas.operations import Node, constant, names_in, walk
+from fpe_internal.model.formulas.formula import Formula, Subformula
+from fpe_internal.model.formulas.groups import varies_in_cells
+from fpe_internal.model.formulas.operations import Node, constant, tables_in, walk
 
 # These functions change their course over a unit of their argument.
 _OF_UNIT_SCALE = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", "atan", "gamma", "j0", "j1")
@@ -21,6 +21,8 @@ _LEVELLED_OFF = 1e-9
 # Powers from 0 to this make no narrow peak.
 _MILD_POWER = 8
 _STEPS = ("<", "<=", ">", ">=", "and", "or", "not", "sign", "floor", "ceil")
+# A table with more jumps than this is only sampled.
+_MOST_CUT_JUMPS = 100
 _ZERO = constant(0)
 
 
@@ -34,14 +36,25 @@ class Interface(NamedTuple):
 
     @property
     def level(self) -> Formula:
-        return Formula(Node("sum", (self.left.tree, Node("negative", (self.right.tree,)))), self.left.text)
+        return Subformula(Node("sum", (self.left.tree, Node("negative", (self.right.tree,)))), self.left.text)
 
 
 @lru_cache(maxsize=256)
 def interfaces(formula: Formula) -> tuple[Interface, ...]:
     """Inner ones come first, so that each one's level is smooth between those before it."""
-    found = (_interface(node, formula.text) for node in reversed(list(_varying_in_space(formula))))
-    return tuple(dict.fromkeys(interface for interface in found if interface))
+    nodes = reversed(list(_varying_in_space(formula)))
+    return tuple(dict.fromkeys(interface for node in nodes for interface in _interfaces_of(node, formula.text)))
+
+
+def may_meet_interface(
+    formula: Formula, lower: NDArray[np.float64], upper: NDArray[np.float64], t: float
+) -> NDArray[np.bool_]:
+    """The boxes through which one of its interfaces may pass."""
+    meets = np.zeros(lower.shape[1], bool)
+    for interface in interfaces(formula):
+        least, most = bounds(interface.level, lower, upper, (t, t))[:2]
+        meets |= np.ceil(least) <= most if interface.repeated else (least <= 0) & (most >= 0)
+    return meets
 
 
 def may_be_steep(
@@ -92,7 +105,7 @@ def at_time(formula: Formula, t: float) -> Formula:
 
 def has_features(formula: Formula) -> bool:
     """Whether anything in it could make a jump, a kink or a narrow peak."""
-    return bool(interfaces(formula) or _peaked(formula))
+    return bool(interfaces(formula) or _peaked(formula) or formula.tables_of_space)
 
 
 def with_steps_held(formula: Formula, x: NDArray[np.float64], at: NDArray[np.float64], t: float) -> NDArray[np.float64]:
@@ -100,9 +113,9 @@ def with_steps_held(formula: Formula, x: NDArray[np.float64], at: NDArray[np.flo
     variables = {**dict(zip("xyz", x, strict=True)), "t": np.float64(t)}
 
     def held(node: Node) -> Node:
-        if node.operation not in _STEPS:
+        if node.operation not in _STEPS or _is_measured(node):
             return node._replace(operands=tuple(map(held, node.operands)))
-        variables[name := f"step {len(variables)}"] = Formula(node, formula.text)(at, t)
+        variables[name := f"step {len(variables)}"] = Subformula(node, formula.text)(at, t)
         return Node("variable", name=name)
 
     return np.broadcast_to(Formula(held(formula.tree), formula.text).value(variables), x.shape[1:])
@@ -114,12 +127,23 @@ def combined(operation: str, *operands: Formula) -> Formula:
 
 
 def _varying_in_space(formula: Formula) -> Iterator[Node]:
-    """The operations whose values vary within a cell, which that of inside() does not."""
+    return (node for node in walk(formula.tree) if node.operands and varies_in_cells(node))
 
-    def varies(node: Node) -> bool:
-        return any(name != "t" and group_of(name) is None for name in names_in(node))
 
-    return (node for node in walk(formula.tree) if node.operands and varies(node))
+def _is_measured(node: Node) -> bool:
+    """Whether it draws on a table of space. It is then too ragged to cut or to bound, and is sampled densely."""
+    return any(map(varies_in_cells, tables_in(node)))
+
+
+def _interfaces_of(node: Node, text: str) -> Iterator[Interface]:
+    if node.table is None:
+        if not _is_measured(node) and (interface := _interface(node, text)):
+            yield interface
+        return
+    for axis, argument in enumerate(node.operands):
+        jumps = node.table.jumps(axis)
+        if varies_in_cells(argument) and not _is_measured(argument) and len(jumps) <= _MOST_CUT_JUMPS:
+            yield from (Interface(Subformula(argument, text), Formula(constant(at), text), True) for at in jumps)
 
 
 def _interface(node: Node, text: str) -> Interface | None:
@@ -138,7 +162,7 @@ def _interface(node: Node, text: str) -> Interface | None:
         case _:
             return None
     return Interface(
-        Formula(sides[0], text), Formula(sides[1], text), jumps, node.operation in ("floor", "ceil", "mod")
+        Subformula(sides[0], text), Subformula(sides[1], text), jumps, node.operation in ("floor", "ceil", "mod")
     )
 
 
@@ -148,8 +172,10 @@ def _peaked(formula: Formula) -> tuple[Node, ...]:
 
     def is_peaked(node: Node) -> bool:
         if node.operation == "pow":
-            exponent = Formula(node.operands[1], formula.text).constant
+            exponent = Subformula(node.operands[1], formula.text).constant
             return exponent is None or not 0 <= exponent <= _MILD_POWER
         return node.operation == "reciprocal" or node.operation in _OF_UNIT_SCALE
 
-    return tuple(dict.fromkeys(filter(is_peaked, _varying_in_space(formula))))
+    return tuple(
+        dict.fromkeys(node for node in _varying_in_space(formula) if is_peaked(node) and not _is_measured(node))
+    )

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from fpe_internal.model.formulas.operations import Node, constant, evaluate
+from fpe_internal.model.formulas.operations import Node, constant, evaluate, names_in
 
 _OPENING, _CLOSING = "inside(", ")"
 _ZERO, _ONE = constant(0), constant(1)
@@ -21,6 +21,11 @@ def group_of(variable: str) -> str | None:
     """The group that a variable stands for, or None if it is an ordinary one."""
     is_group = variable.startswith(_OPENING) and variable.endswith(_CLOSING)
     return variable[len(_OPENING) : -len(_CLOSING)] if is_group else None
+
+
+def varies_in_cells(node: Node) -> bool:
+    """Whether it depends on x, y or z."""
+    return any(name != "t" and group_of(name) is None for name in names_in(node))
 
 
 def within(node: Node, groups: Collection[str]) -> Node:

@@ -8,14 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from fpe_internal.model.tables.interpolant import Interpolant
+
 
 class Node(NamedTuple):
-    """A number, a variable or a parameter (no operands), or an operation on its operands."""
+    """A number, a variable or a parameter (no operands), or an operation on its operands.
+
+    The operation "table" looks its operands up in `table`, and has the `name` that the user gave it.
+    """
 
     operation: str
     operands: tuple["Node", ...] = ()
     value: float = 0.0
     name: str = ""
+    table: Interpolant | None = None
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:
@@ -76,6 +82,8 @@ def evaluate(node: Node, variables: Mapping[str, Any]) -> Any:
     if node.operation == "pow" and node.operands[1] == _TWO:  # several times as fast as a general power
         return np.square(evaluate(node.operands[0], variables))
     values = (evaluate(operand, variables) for operand in node.operands)
+    if node.table is not None:
+        return node.table(*values)
     if node.operation in _CHAINS:
         return functools.reduce(_CHAINS[node.operation], values)
     return _OPERATIONS[node.operation](*values)
@@ -96,6 +104,11 @@ def walk(node: Node) -> Iterator[Node]:
     while pending:
         yield (node := pending.pop())
         pending.extend(node.operands)
+
+
+def tables_in(node: Node) -> tuple[Node, ...]:
+    """The look-ups in tables, outer ones first."""
+    return tuple(dict.fromkeys(own for own in walk(node) if own.table is not None))
 
 
 def names_in(node: Node, kind: str = "variable") -> frozenset[str]:

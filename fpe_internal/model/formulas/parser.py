@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from fpe_internal.errors import InputError, unknown
 from fpe_internal.model.formulas.groups import group_of, inside
 from fpe_internal.model.formulas.operations import ARITY, COMPARISONS, CONSTANTS, Node, constant, walk
+from fpe_internal.model.tables.interpolant import Interpolant
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 40  # each level takes about a dozen of Python's 1000 stack frames
@@ -33,7 +34,14 @@ def is_name(text: str) -> bool:
     return re.fullmatch(_NAME, text.translate(_TYPOGRAPHY)) is not None and text.lower() not in _WORDS
 
 
-def parse(text: str, variables: Sequence[str], parameters: Mapping[str, float]) -> Node:
+def is_reserved(name: str) -> bool:
+    """Whether it names a function that every formula has."""
+    return name.lower() in (*ARITY, "inside")
+
+
+def parse(
+    text: str, variables: Sequence[str], parameters: Mapping[str, float], tables: Mapping[str, Interpolant]
+) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text):,} characters; shorten it to at most {MAX_LENGTH:,}")
     # Names such as flux.xmax or "mass.état lié" are one token, whatever they contain.
@@ -48,16 +56,22 @@ def parse(text: str, variables: Sequence[str], parameters: Mapping[str, float]) 
         if group := call["quoted"] or call["bare"].strip():
             tokens += [*tokens_of(text[start : call.start()]), inside(group).name]
             start = call.end()
-    return _Parser(tokens + tokens_of(text[start:]), variables, parameters).formula()
+    return _Parser(tokens + tokens_of(text[start:]), variables, parameters, tables).formula()
 
 
 class _Parser:
     """Recursive descent, with the usual precedence: or, and, not, comparisons, + -, * /, signs, powers."""
 
-    def __init__(self, tokens: list[str], variables: Sequence[str], parameters: Mapping[str, float]) -> None:
+    def __init__(
+        self,
+        tokens: list[str],
+        variables: Sequence[str],
+        parameters: Mapping[str, float],
+        tables: Mapping[str, Interpolant],
+    ) -> None:
         self._pending = [token.lower() if token.lower() in _WORDS else _SPELLINGS.get(token, token) for token in tokens]
         self._pending.reverse()
-        self._variables, self._parameters = variables, parameters
+        self._variables, self._parameters, self._tables = variables, parameters, tables
         self._depth = 0
 
     def formula(self) -> Node:
@@ -134,10 +148,13 @@ class _Parser:
         if not is_name(token):
             raise InputError(f"unexpected '{token}' where a number or a name should stand")
         if self._take("("):
+            if (table := self._tables.get(token)) is not None:
+                owner = f"the table {token}, as in {_example(token, table)},"
+                return Node("table", self._bracketed(table.dimension, owner), name=token, table=table)
             if token.lower() == "inside":
                 raise InputError("inside takes one group of cells, as in inside(nucleus), inside(7) or inside('a (b)')")
             if token.lower() not in ARITY:
-                raise unknown("function", token, ARITY)
+                raise unknown("function", token, [*self._tables, *ARITY])
             return Node(token.lower(), self._bracketed(ARITY[token.lower()], token))
         return self._named(token)
 
@@ -155,6 +172,17 @@ class _Parser:
     def _named(self, name: str) -> Node:
         if name in self._parameters:
             return Node("parameter", value=float(self._parameters[name]), name=name)
+        if name in self._tables:
+            raise InputError(f"{name} is a table; say where to look it up, as in {_example(name, self._tables[name])}")
         if name.lower() in CONSTANTS and name != "E":
             return constant(CONSTANTS[name.lower()])
         raise unknown("name", name, [*self._variables, *self._parameters, "pi", "e"])
+
+
+def _example(name: str, table: Interpolant) -> str:
+    return f"{name}({', '.join(usual_arguments(table))})"
+
+
+def usual_arguments(table: Interpolant) -> str:
+    """A curve is most often a function of time, and an image one of position."""
+    return "t" if table.dimension == 1 else "xyz"[: table.dimension]

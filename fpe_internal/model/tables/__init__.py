@@ -1,0 +1,1 @@
+"""Measurements as functions: curves and images, interpolated linearly. io/tables/ reads them."""
