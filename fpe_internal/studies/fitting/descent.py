@@ -16,12 +16,17 @@ from fpe_internal.studies.fitting.objective import FAILURES, Objective
 _STEP, WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
 # Minima that are nearer than this share of every range are one.
 SAME_MINIMUM = 0.03
+# A start has led to a known minimum if it has come this near, and the residuals there are those that the minimum's
+# Jacobian predicts, but for this share of their change.
+_NEAR, _NEARLY_LINEAR = 0.15, 0.5
 # The basis is checked this far from a minimum too.
 _NEIGHBOUR = 0.02
 # A descent ends when its next step would be shorter than so many standard errors: from a start, and at the end.
-_ROUGH, _FINE = 0.3, 2e-3
+_ROUGH, _FINE = 0.5, 0.05
 # Or when a step lowers the rss by less than this share: from a start, and at the end.
 _ROUGH_GAIN, _FINE_GAIN = 1e-4, 1e-10
+# A last step is cut only if this share of it, or less, is best.
+_WORTH_CUTTING = 0.9
 # A difference under this share of the data's size is rounding.
 _ROUNDING = 1e-14
 # A minimum stands if a checked basis changes its rss by less than this share.
@@ -32,13 +37,30 @@ _SCREENED = 8
 
 
 class Minimum(NamedTuple):
-    """On a plateau the curves do not respond to any parameter. `solutions` are there once it has been confirmed."""
+    """On a plateau the curves do not respond to any parameter. `solutions` are there once it has been confirmed.
+
+    Its `residuals` and `jacobian`, and the `path` that led to it, spare later descents their last steps.
+    """
 
     rss: float
     point: Array
     converged: bool = True
     on_plateau: bool = False
     solutions: Sequence[Solution] = ()
+    residuals: Array | None = None
+    jacobian: Array | None = None
+    path: Sequence[Array] = ()
+
+    def attracts(self, point: Array, residuals: Array) -> bool:
+        """Whether a descent that has these residuals at `point` is as good as here."""
+        if self.on_plateau or residuals @ residuals < self.rss:
+            return False
+        if any(abs(point - passed).max() < SAME_MINIMUM for passed in (self.point, *self.path)):
+            return True
+        if self.jacobian is None or abs(point - self.point).max() > _NEAR:
+            return False
+        change = self.jacobian @ (point - self.point)
+        return bool(np.linalg.norm(residuals - self.residuals - change) < _NEARLY_LINEAR * np.linalg.norm(change))
 
 
 class _Ended(Exception):
@@ -103,49 +125,67 @@ def _confirmed(objective: Objective, minimum: Minimum) -> Minimum:
 
 def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Minimum] = ()) -> Minimum | None:
     """None if the model cannot be solved at `start`, or if that leads into a `known` minimum."""
-    near_enough, least_gain = (_ROUGH, _ROUGH_GAIN) if rough else (_FINE, _FINE_GAIN)
-    known = [minimum for minimum in known if not minimum.on_plateau]
-    latest: dict[bytes, Array] = {}
-
-    def is_known(point: Array, rss: float) -> bool:
-        return any(abs(point - own.point).max() < SAME_MINIMUM and rss >= own.rss / 2 for own in known)
-
+    descent = _Descent(objective, rough, known)
     # SciPy sizes its first step by the distance from 0, so it works one unit away from there.
-    def residuals(shifted: Array) -> Array:
-        if shifted.tobytes() not in latest:
-            latest.clear()
-            latest[shifted.tobytes()] = objective(shifted - 1)
-        return latest[shifted.tobytes()].copy()
-
-    def slopes(shifted: Array) -> Array:
-        point, own = shifted - 1, residuals(shifted)
-        if is_known(point, rss := float(own @ own)):
-            raise _Ended(None)
-        matrix = jacobian(objective, point, _STEP, own)
-        if not matrix.any():
-            raise _Ended(Minimum(rss, point, on_plateau=True))
-        # Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors.
-        step = _step_within_bounds(matrix, own, point)
-        gain = rss - float(np.sum((own + matrix @ step) ** 2))
-        if gain <= near_enough**2 * rss / max(1, len(own) - len(point)):
-            raise _Ended(Minimum(rss, point))
-        if is_known(point + step, rss - gain):
-            raise _Ended(None)
-        return matrix
-
     first = 1 + start.clip(1e-9, 1 - 1e-9)
-    if not np.isfinite(residuals(first)).all():
+    if not np.isfinite(descent.residuals(first)).all():
         return None
+    options = {"ftol": _ROUGH_GAIN if rough else _FINE_GAIN, "xtol": 1e-7, "gtol": None, "max_nfev": _MOST_STEPS}
     try:
         with np.errstate(all="ignore"):
-            found = least_squares(
-                residuals, first, slopes, (1, 2), ftol=least_gain, xtol=1e-7, gtol=None, max_nfev=_MOST_STEPS
-            )
+            found = least_squares(descent.residuals, first, descent.slopes, (1, 2), **options)
     except _Ended as end:
         return end.minimum
     except (ValueError, np.linalg.LinAlgError):  # SciPy's own steps broke down, as on slopes that underflow
-        return Minimum(objective.rss(first - 1), first - 1, converged=False)
-    return Minimum(2 * found.cost, found.x - 1, found.status > 0)
+        reached = descent.path[-1] if descent.path else first - 1
+        return Minimum(objective.rss(reached), reached, converged=False)
+    return Minimum(2 * found.cost, found.x - 1, found.status > 0, path=descent.path)
+
+
+class _Descent:
+    """What SciPy calls, with points that are shifted by 1. It ends the descent when more trials would be waste."""
+
+    def __init__(self, objective: Objective, rough: bool, known: Sequence[Minimum]) -> None:
+        self._objective, self._rough, self._known = objective, rough, known
+        self._latest: dict[bytes, Array] = {}
+        self.path: list[Array] = []
+
+    def residuals(self, shifted: Array) -> Array:
+        if shifted.tobytes() not in self._latest:
+            self._latest = {shifted.tobytes(): self._objective(shifted - 1)}
+        return self._latest[shifted.tobytes()].copy()
+
+    def slopes(self, shifted: Array) -> Array:
+        point, residuals = shifted - 1, self.residuals(shifted)
+        if any(minimum.attracts(point, residuals) for minimum in self._known):
+            raise _Ended(None)
+        self.path.append(point)
+        rss, matrix = float(residuals @ residuals), jacobian(self._objective, point, _STEP, residuals)
+        if not matrix.any():
+            raise _Ended(Minimum(rss, point, on_plateau=True))
+        # Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors.
+        step = _step_within_bounds(matrix, residuals, point)
+        gain = rss - float(np.sum((residuals + matrix @ step) ** 2))
+        if gain <= (_ROUGH if self._rough else _FINE) ** 2 * rss / max(1, len(residuals) - len(point)):
+            here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=self.path)
+            slope = 2 * residuals @ matrix @ step
+            raise _Ended(here if self._rough else _after_last_step(self._objective, here, step, slope))
+        if any(abs(point + step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in self._known):
+            raise _Ended(None)
+        return matrix
+
+
+def _after_last_step(objective: Objective, here: Minimum, step: Array, slope: float) -> Minimum:
+    """Where residuals stay large, Gauss and Newton overshoot. So the step is cut at the vertex of a parabola.
+
+    `slope` is that of the rss along the step.
+    """
+    whole = Minimum(objective.rss(end := (here.point + step).clip(0, 1)), end)
+    tried = [here, whole]
+    if 0 < -slope < 2 * _WORTH_CUTTING * (curvature := whole.rss - here.rss - slope) < np.inf:
+        vertex = here.point - slope / (2 * curvature) * step
+        tried.append(Minimum(objective.rss(vertex), vertex))
+    return min(tried, key=lambda minimum: minimum.rss)
 
 
 def _step_within_bounds(matrix: Array, residuals: Array, point: Array) -> Array:
