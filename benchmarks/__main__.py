@@ -19,6 +19,7 @@ NAMES = (
     "scale",
     "solvers",
     "fitting",
+    "coverage",
     "meshes",
 )
 

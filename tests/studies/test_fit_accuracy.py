@@ -52,3 +52,15 @@ def test_a_fit_that_reshapes_the_mesh_reaches_the_accuracy_too(tmp_path):
     result = fpe.fit(dataclasses.replace(case, fit=dataclasses.replace(case.fit, vary={"length": [1, 2]})))
     assert result.parameters["length"].value == pytest.approx(1.7, rel=1e-5)
     assert result.solution.mesh_error <= 1e-5
+
+
+def test_a_start_that_the_mesh_blurs_is_left_out(tmp_path):
+    """The mass on the left of a closed interval, which starts as a step."""
+    times, odd = np.r_[0, TIMES], np.pi * np.arange(1, 2000, 2)
+    left = np.r_[0.5, 0.25 + 2 * np.exp(-0.3 * np.outer(TIMES, odd**2)) @ odd**-2.0]
+    changes = {"states.a.initial": "x < 0.5", "boundary.default": "reflecting", "observe.regions.left": "x < 0.5"}
+    case = case_for(tmp_path, 0.3, **changes)
+    table = dataclasses.replace(case.fit, data={"t": times, "m": left}, match={"region.left": "m"})
+    result = fpe.fit(dataclasses.replace(case, fit=table))
+    assert result.parameters["D"].value == pytest.approx(0.3, rel=1e-4)
+    assert result.points == len(TIMES) and "t = 0 was left out" in result.notes[0]

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,6 +58,13 @@ class Match:
         with np.errstate(all="ignore"):
             return differences(self.curve.scale, self.curve.measured, modelled) / self.spreads
 
+    def take(self, rows: Array) -> "Match":
+        arrays: dict[str, Any] = {
+            key: own[rows] for key, own in vars(self.curve).items() if isinstance(own, np.ndarray)
+        }
+        curve = dataclasses.replace(self.curve, **arrays)
+        return dataclasses.replace(self, curve=curve, rows=self.rows.take(rows), spreads=self.spreads[rows])
+
     @property
     def sizes(self) -> Array:
         """The residuals that a relative error of 1 in the model would give."""
@@ -98,6 +106,13 @@ class Measurements:
             curve = dataclasses.replace(match.curve, times=self.clock.values(match.rows, parameters).clip(0))
             matches.append(dataclasses.replace(match, curve=curve))
         return dataclasses.replace(self, matches=tuple(matches))
+
+    def without_start(self, chosen: Sequence[bool], reason: str) -> "Measurements":
+        """Without t = 0 in the `chosen` curves."""
+        pairs = list(zip(self.matches, chosen, strict=True))
+        matches = tuple(match.take(match.curve.times > 0) if is_chosen else match for match, is_chosen in pairs)
+        notes = [f"t = 0 was left out of '{match.curve.column}': {reason}" for match, is_chosen in pairs if is_chosen]
+        return dataclasses.replace(self, matches=matches, notes=(*self.notes, *notes))
 
     def displaced(self, deviation: Mapping[str, float], parameters: Mapping[str, float]) -> "Measurements":
         """As they would be with other means before t = 0."""

@@ -168,7 +168,7 @@ class _Descent:
         gain = rss - float(np.sum((residuals + matrix @ step) ** 2))
         if gain <= (_ROUGH if self._rough else _FINE) ** 2 * rss / max(1, len(residuals) - len(point)):
             here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=self.path)
-            slope = 2 * residuals @ matrix @ step
+            slope = float(2 * residuals @ matrix @ step)
             raise _Ended(here if self._rough else _after_last_step(self._objective, here, step, slope))
         if any(abs(point + step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in self._known):
             raise _Ended(None)

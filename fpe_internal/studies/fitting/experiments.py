@@ -29,6 +29,8 @@ from fpe_internal.studies.fitting.profiles import profile_names, with_sampled_pr
 from fpe_internal.studies.fitting.reading import has_flux, read_measurements
 
 _KEPT_TRIALS = 32
+# Of the accuracy, as the error that is allowed at t = 0. Its estimate may be several times too small there.
+_START_SHARE = 0.3
 # The comparison's own parameter for a state has this before the state's name.
 RETARDATION = "retardation."
 
@@ -142,7 +144,20 @@ class Experiment:
         goals = goals or self.matched_goals(values)
         kind = HalvedMesh if self.posed(nearby).case.mesh != self.posed(values).case.mesh else AdaptedMesh
         self._mesh = kind(dataclasses.replace(solver, goals=goals or None), self._progress)
-        self.checked(values)
+        self._leave_out_blurred_start(values, self.checked(values)[0], solver.accuracy)
+
+    def _leave_out_blurred_start(self, values: Values, solution: Solution, accuracy: float) -> None:
+        """At t = 0 the model is the mesh's projection of the initial data, which no accuracy covers. Where those data
+        jump, as at the rim of a bleached spot, its error is of first order, and one row would bias the whole fit."""
+        assert solution._displaced is not None
+        posed, blurred = self.posed(values), []
+        both = self.modelled(posed, solution.observables), self.modelled(posed, solution._displaced)
+        for curve, own, displaced in zip(posed.data.curves, *both, strict=True):
+            at_start = curve.times == 0
+            error = abs(displaced - own)[at_start].max(initial=0)
+            blurred.append(bool(not at_start.all() and error > _START_SHARE * accuracy * abs(own).max()))
+        blurred = communicator(self.case).bcast(blurred)
+        self.data = self.data.without_start(blurred, "the mesh blurs the initial data by more than the accuracy allows")
 
     def checked(self, values: Values) -> tuple[Solution, bool]:
         """A solve that owes nothing to the search, with its errors if any are asked for; and whether the mesh had to
@@ -195,9 +210,13 @@ def experiments_of(case: Case, progress: Progress) -> list[Experiment]:
     labels = {label for experiment in experiments for label in experiment.varied}
     if not labels:
         raise InputError("fit: every experiment sets all that is in vary, so nothing is left to fit")
-    if (count := sum(experiment.data.count for experiment in experiments)) <= len(labels):
-        raise InputError(f"fit: {count} measured value(s) cannot determine {len(labels)} parameter(s); vary fewer")
+    require_enough_values(experiments, len(labels))
     return experiments
+
+
+def require_enough_values(experiments: Sequence[Experiment], parameters: int) -> None:
+    if (count := sum(experiment.data.count for experiment in experiments)) <= parameters:
+        raise InputError(f"fit: {count} measured value(s) cannot determine {parameters} parameter(s); vary fewer")
 
 
 def checked_times(case: Case) -> list[Time]:

@@ -29,8 +29,15 @@ class Objective:
         self, experiments: Sequence[Experiment], scales: Mapping[str, Scale], fixed: Values | None = None
     ) -> None:
         self.experiments, self.scales, self._fixed = experiments, scales, fixed or {}
-        self.count = sum(experiment.data.count for experiment in experiments)
-        self.sizes = np.concatenate([match.sizes for own in experiments for match in own.data.matches])
+
+    @property
+    def count(self) -> int:
+        return sum(experiment.data.count for experiment in self.experiments)
+
+    @property
+    def sizes(self) -> Array:
+        """The residuals that a relative error of 1 in the model would give."""
+        return np.concatenate([match.sizes for own in self.experiments for match in own.data.matches])
 
     def values(self, point: Array) -> dict[str, float]:
         varied = {name: scale.value(own) for (name, scale), own in zip(self.scales.items(), point, strict=True)}
@@ -67,7 +74,8 @@ class Objective:
     @property
     def solver_noise(self) -> float:
         """The rss that the solver's own error could leave on perfect data."""
-        return max(experiment.case.solver.tolerance for experiment in self.experiments) ** 2 * (self.sizes @ self.sizes)
+        tolerance = max(experiment.case.solver.tolerance for experiment in self.experiments)
+        return float(np.sum((tolerance * self.sizes) ** 2))
 
     def aic(self, rss: float, parameters: int | None = None) -> float:
         """For Gaussian noise whose level is estimated too."""

@@ -17,7 +17,7 @@ from fpe_internal.progress import Progress
 from fpe_internal.studies.fitting.assessment import Outcome, assess
 from fpe_internal.studies.fitting.comparison import has_memory, ordinary_fit
 from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, jacobian, search, spread
-from fpe_internal.studies.fitting.experiments import experiments_of
+from fpe_internal.studies.fitting.experiments import experiments_of, require_enough_values
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.result import Comparison, FitResult
 
@@ -85,12 +85,13 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
 def _fitted(objective: Objective, start: Array, options: Fit) -> FitResult:
     mishaps: list[Caution] = []
     starts = _from_first_solvable(objective, [start, *spread(options.starts - 1, len(start))], mishaps)
+    require_enough_values(objective.experiments, len(start))
     best, others = search(objective, starts)
     best = _on_a_mesh_that_suits(objective, best, mishaps)
     slopes = jacobian(objective, best.point, WIDE_STEP, objective(best.point), central=True)
     if not any(solution.errors for solution in best.solutions):
         best = _solved_afresh(objective, best, mishaps)
-    values = objective.values(best.point)
+    values = objective.values(best.point.clip(0.01, 0.99))  # an order on its bound of 1 is still to be compared
     remembers = any(has_memory(own.posed(values).case.states) for own in objective.experiments)
     ordinary = _compared(objective, best, options.starts, mishaps) if options.compare and remembers else None
     result = assess(objective, Outcome(best, slopes, ordinary, remembers, options.compare))
