@@ -98,7 +98,7 @@ class System:
         """At the corners of a cell or a facet, seen from inside the cell."""
         positions, count = [node[profile.axis] for node in nodes], self._grid.cells[profile.axis]
         size = Decimal(profile.size)
-        if profile.material:
+        if profile.material and not profile.window:
             is_within = label_of(nodes) in profile.material
         else:
             is_within = not profile.window or profile.window[0] <= min(*positions, count - 1) < profile.window[1]

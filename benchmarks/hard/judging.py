@@ -163,8 +163,8 @@ def _crossing_time(system: System) -> float:
     """Of the slowest mobile state through one cell, where its diffusivity is largest."""
     grid = system.problem.grid
     squared = sum((length / count) ** 2 for length, count in zip(grid.lengths, grid.cells, strict=True))
-    states = [state for state in system.problem.states if state.diffusivity]
-    return max(shortest_time(system), *((squared / s.diffusivity.size) ** (1 / s.alpha) for s in states))
+    sizes = [(s, s.diffusivity or s.anisotropy[0][0]) for s in system.problem.states if s.mobile]
+    return max(shortest_time(system), *((squared / profile.size) ** (1 / s.alpha) for s, profile in sizes))
 
 
 def _relative(difference: float, size: float) -> float:

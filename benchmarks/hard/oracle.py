@@ -17,7 +17,7 @@ from benchmarks.hard.problem import HardProblem, Profile, Signal, State, parts_o
 from benchmarks.hard.real_axis import averaged_density, fates
 
 # Part of the cache's key: raise it with any change to what the oracle returns.
-_VERSION = 2
+_VERSION = 3
 # No two rules share a frequency, so their difference shows aliasing, truncation and rounding alike.
 _RULES = (Rule(14, 20, 22), Rule(16, 30, 28), Rule(18, 70, 44), Rule(17, 200, 60))
 # A thousandth of the least tolerance that is posed.

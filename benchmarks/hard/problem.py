@@ -53,7 +53,7 @@ class Grid:
 class Profile:
     """size (level + slope x/length) along `axis`, times `outside` beyond the cells window[0] <= index < window[1].
 
-    A `material` lists the labels of the cells that are within, in place of the window, and is posed as a group.
+    A `material` lists the labels of the cells that are within, with or without a window, and is posed as a group.
     `changes` are pairs (time, the factor from then on).
     """
 

@@ -34,12 +34,17 @@ def first_passage(
 ) -> tuple[FirstPassage, list[Caution]]:
     """`model` is one at hand, if any. `earliest` is the first time that the mesh resolves."""
     search = _Search(request, model)
-    times, errors = search.quantiles(1 - np.array(levels))
+    survivals, decays = 1 - np.array(levels), request.system.decays.any()
+    decayed, decayed_error = search.decayed(request.end) if decays else (0.0, 0.0)
+    # What decays never escapes, so the survival need not be followed for ever to see that it stays above these.
+    reachable = (survivals >= decayed - max(decayed_error, request.solver.tolerance)) | bool(request.growth)
+    times, errors = np.full(len(levels), np.inf), np.zeros(len(levels))
+    if reachable.any():
+        times[reachable], errors[reachable] = search.quantiles(survivals[reachable])
     start = max(times[np.isfinite(times)], default=request.end)
-    mean, mean_error, decays = math.inf, 0.0, request.system.decays.any()
+    mean, mean_error = math.inf, 0.0
     if _mean_may_be_finite(request.system):
         mean, mean_error = search.mean_of_escapes(start) if decays else search.mean(start)
-    decayed, decayed_error = search.decayed(start) if decays else (0.0, 0.0)
     times[times < earliest] = math.nan
     if mean < earliest or not mean > 0:
         mean = math.nan
