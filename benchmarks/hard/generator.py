@@ -201,7 +201,8 @@ class _Draw:
             size = common * self.between(1 / 3, 3) if common else self.between(1e-6, 1e6)
             size = rounded(size / self.duration ** states[origin].alpha)
             varying = [self.windowed(size), self.windowed(size, self.between(1e-6, 0.1))]
-            if len(self.grid.cells) == 1:  # on triangles, the package's rule is exact only for constant rates
+            # On triangles, and with the weight of a cylinder, the package's rule is exact only for constant rates.
+            if len(self.grid.cells) == 1 and self.grid.symmetry != "cylindrical":
                 varying.append(self.sloped(size))
             rates.append((origin, target, self.random.choice(varying) if self.chance(0.3) else Profile(size)))
         return tuple(rates)

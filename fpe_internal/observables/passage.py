@@ -21,6 +21,8 @@ _SAMPLES = 8
 _MOST_NEWTON_STEPS = 40
 # The transform is followed towards z = 0 in steps of this factor.
 _TOWARDS_ZERO = 1e-4
+# And along the imaginary axis, where it settles like the frequency's square, in so many steps of this one.
+_NEXT_FREQUENCY, _FREQUENCIES = 1e-2, 16
 
 
 @dataclass(frozen=True)
@@ -108,17 +110,34 @@ class SurvivalCurve:
         slope = -distinct * self.shares(trajectory.density_rate + decays * trajectory.density)
         return self.shares(remaining)[places], slope[places], self.largest_share * errors[places]
 
-    def fates(self, frequency: float) -> tuple[float, float]:
+    def escapes(self, frequencies: Array) -> tuple[Array, Array]:
         """The share that escapes before it decays, and the mean time of those escapes, to within frequency^2.
 
         The escape times' density has the transform f(z) = 1 - sum_i (z + decay_i) mass_i(z), and at z = i frequency
         that is the share times 1 - i frequency mean.
         """
-        z = np.array([1j * frequency])
+        z = 1j * frequencies
         activity = self.system.resolve(z, self.system.loads[:1])[:, 0]
         staying = symbols(self.system.memories, z)[:, :, None] * activity
-        share = 1 - float(self.shares(staying.real)[0])
-        return share, float(ratio(float(self.shares(staying.imag)[0]), frequency * share))
+        share = 1 - self.shares(staying.real)
+        return share, ratio(self.shares(staying.imag), frequencies * share)
+
+    def frequency_of_escapes(self, start: float) -> float:
+        """The one from which their mean has settled for the last time, or else where it changes least.
+
+        A few late escapes can carry much of the mean, and show only under 1 / their time. Lower still, rounding may.
+        """
+        frequencies = _NEXT_FREQUENCY ** np.arange(1, _FREQUENCIES) / start
+        means = self.escapes(frequencies)[1]
+        changes = np.where(means[1:] > 0, ratio(abs(np.diff(means)), abs(means[1:])), np.inf)
+        settled = changes <= 0.01 * self.tolerance
+        onsets = np.flatnonzero(settled & ~np.r_[False, settled[:-1]])
+        return float(frequencies[onsets[-1] if len(onsets) else np.argmin(np.nan_to_num(changes, nan=np.inf))])
+
+    def mean_of_escapes(self, frequency: float) -> tuple[Array, Array]:
+        """The mean, and the error from stopping at this frequency and from rounding in a small share."""
+        shares, means = self.escapes(frequency * np.array([1, _NEXT_FREQUENCY]))
+        return means[1:], abs(np.diff(means)) + 1e-13 * ratio(abs(means[1:]), abs(shares[1:]))
 
     def decayed(self, z: Array) -> Array:
         """sum_i decay_i int mass_i exp(-z t) dt, which for z -> 0 is the share that ever decays."""

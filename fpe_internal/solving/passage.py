@@ -128,22 +128,21 @@ class _Search:
 
     def mean_of_escapes(self, start: float) -> tuple[float, float]:
         """With decay: the mean time of the particles that escape before they decay."""
+        converged_at, error = math.inf, math.inf
         for _ in range(_MOST_ROUNDS):
-            frequency = math.sqrt(self._request.solver.tolerance) / 30 / start
+            frequency = self._comm.bcast(self._curve().frequency_of_escapes(start))
+            mean = self._comm.bcast(float(self._curve().mean_of_escapes(min(frequency, converged_at))[0][0]))
+            if frequency >= converged_at:
+                return mean, error
 
             def watch(curve: SurvivalCurve, frequency: float = frequency) -> Watched:
-                share, mean = curve.fates(frequency)
-                value = np.array([mean])
-                return Watched(
-                    "mean", np.array([1 / frequency]), value, abs(value), 1e-13 * ratio(abs(value), abs(share))
-                )
+                mean, noise = curve.mean_of_escapes(frequency)
+                return Watched("mean", np.array([1 / frequency]), mean, abs(mean), noise)
 
-            error = float(self._converge(Band(frequency, frequency), watch)[0])
-            mean = self._comm.bcast(self._curve().fates(frequency)[1])
-            if not mean > 3 * start:
-                break
-            start = mean
-        return mean, error
+            # The mean is the transform's slope, which a model has right only if it is good up to 1 / mean.
+            band = Band(frequency, max(frequency, 1 / mean if mean > 0 else 1 / start))
+            converged_at, error = frequency, float(self._converge(band, watch)[0])
+        return math.nan, math.inf
 
     def decayed(self, start: float) -> tuple[float, float]:
         """The share that ever decays, and its error relative to all particles.

@@ -1,4 +1,4 @@
-"""The share that decays before it escapes, and its error."""
+"""First passage with decay: the share that decays, its error, and the mean time of the rest."""
 
 import math
 
@@ -37,3 +37,10 @@ def test_waits_that_outlast_all_numbers_give_an_error_and_a_warning():
     with pytest.warns(fpe.ToleranceWarning, match="the share that decays"):
         passage = passage_with(fpe.State("trap", 0.01, 0), {"free -> trap": 9, "trap -> free": 1}, decay=4)
     assert 1e-5 < abs(passage.decayed - lost_at(4)) < passage.decayed_error
+
+
+@pytest.mark.parametrize("reduction", ["auto", "krylov"])
+def test_a_few_late_escapes_carry_the_mean(reduction):
+    """With q^2 = z + 4 + 1e-9 z / (z + 1e-12), the escape times have the transform 1 / cosh(q / 2)."""
+    passage = passage_with(fpe.State("trap", 1, 0), {"free -> trap": 1e-9, "trap -> free": 1e-12}, reduction, decay=4)
+    assert passage.mean == pytest.approx(1001 * math.tanh(1) / 8, rel=1e-6)
