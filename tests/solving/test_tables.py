@@ -126,6 +126,13 @@ def test_a_run_that_outlasts_its_table_is_refused():
         fpe.solve(fpe.Problem(grid(20), [fpe.State("a", 0.7)], boundary=walls), [1.0])
 
 
+def test_a_table_that_the_run_never_reaches_is_pointed_out():
+    in_serial_days = fpe.Table(x=[45365.5, 45366], y=[1, 2], outside="hold")
+    problem = fpe.Problem(grid(20), [fpe.State("a", 0.7)], boundary={"xmin": {"inflow": {"a": in_serial_days}}})
+    with pytest.warns(fpe.InputWarning, match="covers 45365.5 to 45366, but is only looked up from 0 to 1"):
+        fpe.solve(problem, [1.0])
+
+
 def initial(mesh, data, **regions):
     problem = fpe.Problem(
         mesh, [fpe.State("a", 1, initial=data)], boundary=CLOSED, observe=fpe.Observe(regions=regions)

@@ -96,6 +96,20 @@ def widths_in_knots(formula: Formula, lower: Array, upper: Array, t: float) -> I
         yield widths
 
 
+def tables_out_of_reach(formula: Formula, lower: Array, upper: Array, end: float) -> Iterator[str]:
+    """What to say of each table that the box of these corners and the times up to `end` leave wholly unused."""
+    for node in formula.tables:
+        assert node.table is not None
+        for operand, (start, stop) in zip(node.operands, node.table.extent(), strict=True):
+            found = bounds(Subformula(operand, formula.text), lower[:, None], upper[:, None], (0.0, end))
+            if found.upper[0] < start or found.lower[0] > stop:
+                yield (
+                    f"the table {node.name} covers {start:.7g} to {stop:.7g}, but is only looked up from "
+                    f"{found.lower[0]:.7g} to {found.upper[0]:.7g}, so `outside` alone counts; check units and origin"
+                )
+                break
+
+
 def _arguments(formula: Formula) -> Iterator[tuple[Node, Array, Array]]:
     """Functions of time, inner ones first, each with the values at which the formula kinks, and at which it jumps."""
     for node in dict.fromkeys(reversed(list(walk(formula.tree)))):
