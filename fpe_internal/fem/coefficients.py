@@ -3,7 +3,7 @@
 A constant factor stays outside the matrix, so that a sweep assembles once.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ import ufl
 from dolfinx import fem
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError
 from fpe_internal.fem import forms, moments
 from fpe_internal.fem.compilation import interpolate
 from fpe_internal.fem.loads import facet_measure, require_finite_on_all_ranks, unresolved_near
@@ -64,7 +63,7 @@ class Coefficient:
 
     def __init__(self, space: Space, data: Data) -> None:
         self._space, field = space, as_field(data)
-        assert "t" not in field.variables, "changes.py splits the time off"
+        assert "t" not in field.variables, "courses.py splits the time off"
         terms = field.separated() or []
         self.factor, self.shape = (terms[0][0].constant or 0.0, terms[0][1]) if len(terms) == 1 else (1.0, field)
         self.uniform = self.shape == Formula.of(1)
@@ -81,10 +80,6 @@ class Coefficient:
     @property
     def cellwise(self) -> Array:
         return self.factor * self._profile.cellwise
-
-    def along(self, direction: Sequence[Array]) -> Array:
-        """As a diffusivity, it is the same along every direction."""
-        return self.cellwise
 
     @property
     def unresolved_near(self) -> str | None:
@@ -119,11 +114,6 @@ class Coefficient:
             return position_of_largest(space, contrasts, Pieces.of_cells(space, cells))
 
         return self._kept("barrier", position) if self.factor > 0 and not self.uniform else None
-
-    def require_nonnegative(self) -> "Coefficient":
-        if self.least < 0:
-            raise InputError(f"it falls to {self.least:.4g} on the mesh; it must be 0 or more everywhere")
-        return self
 
     def diffusion(self, axes: tuple[int, int] | None = None) -> Operator:
         """With `axes` (i, j), this is the entry K_ij = K_ji of a tensor whose other entries are 0."""

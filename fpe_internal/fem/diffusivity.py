@@ -1,7 +1,8 @@
 """A state's diffusivity on the mesh: one coefficient, or a symmetric tensor of them."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 from mpi4py import MPI
 
@@ -10,64 +11,71 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem.coefficients import Coefficient, samples
-from fpe_internal.fem.operators import Operator, combination
+from fpe_internal.fem.courses import Course, merged
+from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.pieces import Pieces, batches
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.survey import position_of_largest
+from fpe_internal.fem.timing import Sampling
 from fpe_internal.model import tensors
 from fpe_internal.model.fields import Data, as_field, is_zero
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.tensors import Rows
 
 
-class Tensor:
-    """K = `factor` x a tensor of size 1, with the same face as a scalar `Coefficient`."""
+class Diffusivity:
+    """It is refused unless it is symmetric and positive semi-definite. `typical` is the mean of its diagonal."""
 
-    def __init__(self, space: Space, rows: Rows) -> None:
+    def __init__(self, space: Space, given: Data | Rows, name: str, sampling: Sampling) -> None:
         self._space = space
-        self._entries = {axes: Coefficient(space, entry) for axes, entry in upper_entries(rows).items()}
-        self.typical = sum(entry.typical for (i, j), entry in self._entries.items() if i == j) / len(rows)
-        self.factor = self.typical
+        # By (row, column), on and above the diagonal. A scalar has the key None.
+        self._entries: dict[tuple[int, int] | None, Course] = {}
+        if isinstance(given, tuple):
+            for i, j in itertools.combinations_with_replacement(range(len(given)), 2):
+                if i == j or not is_zero(given[i][j]):
+                    self._entries[i, j] = Course(space, given[i][j], name, sampling)
+            self._require_valid(given, sampling)
+        else:
+            self._entries[None] = Course(space, given, name, sampling).require_nonnegative()
+        self.typical = sum(course.typical for course in self.diagonal) / len(self.diagonal)
 
-    def diffusion(self) -> Operator:
-        """One matrix, so that states whose tensors are proportional share it."""
-        if not self.factor:
-            return Coefficient(self._space, 1.0).diffusion()
-        terms: dict[Operator, float] = {}
-        for axes, entry in self._entries.items():
-            terms[entry.diffusion(axes)] = float(f"{entry.factor / self.factor:.14e}")
-        return self._space.cache.get(
-            ("tensor", *terms.items()), lambda: Operator(combination(terms), symmetric=True, conservative=True)
-        )
+    @property
+    def diagonal(self) -> list[Course]:
+        return [course for axes, course in self._entries.items() if axes is None or axes[0] == axes[1]]
 
-    def along(self, direction: Sequence[Array]) -> Array:
+    def courses(self) -> Iterator[tuple[Course, Callable[[Coefficient], Operator]]]:
+        """Each entry, and how one of its shapes becomes a matrix."""
+        return ((course, partial(Coefficient.diffusion, axes=axes)) for axes, course in self._entries.items())
+
+    def mean_term(self) -> tuple[Operator, float]:
+        return merged(self._space, [term for course, of in self.courses() for term in course.mean_terms(of)])
+
+    def along(self, direction: Sequence[Array], t: float) -> Array:
         """n . K n in each cell, for the unit vector n of a `direction` [axis, cell]."""
-        form = sum(
-            (1 if i == j else 2) * direction[i] * entry.cellwise * direction[j]
-            for (i, j), entry in self._entries.items()
-        )
-        return np.asarray(form / sum(component**2 for component in direction))
+        total = np.zeros(1)
+        for axes, course in self._entries.items():
+            if axes is None:
+                return course.cellwise_at(t)
+            i, j = axes
+            total = total + (1 if i == j else 2) * direction[i] * course.cellwise_at(t) * direction[j]
+        return np.asarray(total / sum(component**2 for component in direction))
+
+    def _require_valid(self, rows: Rows, sampling: Sampling) -> None:
+        def check() -> None:
+            times = np.unique(np.concatenate([course.surveyed_times for course in self._entries.values()]))
+            for t in times.tolist():
+                _require_valid_at(self._space, rows, t, f" at t = {t:.4g}")
+            if not len(times):  # an entry under the diagonal may still depend on t
+                _require_valid_at(self._space, rows, sampling.end / np.e, "")
+
+        fields = tuple(as_field(entry) for row in rows for entry in row)
+        if all(isinstance(field, Formula) for field in fields):
+            self._space.cache.get(("valid tensor", fields, sampling), check)
+        else:
+            check()
 
 
-def diffusivity_of(space: Space, given: Data | Rows) -> Coefficient | Tensor:
-    """Steady data, refused unless they are symmetric and positive semi-definite."""
-    if not isinstance(given, tuple):
-        return Coefficient(space, given).require_nonnegative()
-    fields = tuple(as_field(entry) for row in given for entry in row)
-    if all(isinstance(field, Formula) for field in fields):
-        space.cache.get(("valid tensor", fields), lambda: require_valid(space, given))
-    else:
-        require_valid(space, given)
-    return Tensor(space, given)
-
-
-def upper_entries(rows: Rows) -> dict[tuple[int, int], Data]:
-    """Those that are not 0, on and above the diagonal."""
-    pairs = itertools.combinations_with_replacement(range(len(rows)), 2)
-    return {(i, j): rows[i][j] for i, j in pairs if not is_zero(rows[i][j])}
-
-
-def require_valid(space: Space, rows: Rows, t: float = 0.0) -> None:
+def _require_valid_at(space: Space, rows: Rows, t: float, when: str) -> None:
     """At every quadrature point. Collective."""
     entries = np.broadcast_arrays(*(samples(space, as_field(entry), t) for row in rows for entry in row))
     faults = np.zeros((2, len(entries[0])))
@@ -78,4 +86,4 @@ def require_valid(space: Space, rows: Rows, t: float = 0.0) -> None:
         if space.comm.allreduce(of_cells.max(initial=0), MPI.MAX) > tensors.SLACK:
             cells = Pieces.of_cells(space, np.arange(space.cell_count))
             position = position_of_largest(space, np.broadcast_to(of_cells, space.cell_count), cells)
-            raise InputError(f"near {position} {text}")
+            raise InputError(f"near {position}{when} {text}")

@@ -35,13 +35,13 @@ class Gathered:
     @cached_property
     def work(self) -> float:
         """Of one factorisation: the unknowns times the square of the half-bandwidth."""
-        pattern = self._matrix(self.system.space.mass).tocoo()
+        pattern = self.matrix(self.system.space.mass).tocoo()
         width = self.system.state_count * (abs(pattern.row - pattern.col).max() + 1) - 1
         return float(self.system.unknowns * (width + _ROW_OVERHEAD) ** 2)
 
     def model(self, accuracy: float) -> "GatheredModel":
         """Its solutions are refined to the relative `accuracy`."""
-        system, matrix = self.system, functools.cache(self._matrix)
+        system, matrix = self.system, functools.cache(self.matrix)
         nothing = scipy.sparse.csr_array((system.space.global_size,) * 2)
 
         def part(transport: Transport, conservative: bool) -> Any:
@@ -70,7 +70,7 @@ class Gathered:
     def _as_assembled(self, operator: Operator) -> Any:
         return scipy.sparse.vstack(self.system.space.comm.allgather(operator.local_rows()), format="csr")
 
-    def _matrix(self, operator: Operator) -> Any:
+    def matrix(self, operator: Operator) -> Any:
         return self._as_assembled(operator)[self._order][:, self._order]
 
     def everywhere(self, values: Array) -> Array:

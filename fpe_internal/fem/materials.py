@@ -9,7 +9,9 @@ from fpe_internal.errors import InputError, unknown
 from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
 from fpe_internal.model.fields import Field, Pointwise
+from fpe_internal.model.formulas.features import combined
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.operations import Node
 from fpe_internal.parallel import shared_errors
 
 
@@ -34,6 +36,18 @@ def materials[F: Field](space: Space, field: F) -> list[Material[F]]:
     for index, combination in enumerate(combinations):
         alike.setdefault(field.within(combination), []).append(index)
     return [Material(plain, np.isin(of_cells, indices)) for plain, indices in alike.items()]  # type: ignore[arg-type]
+
+
+def indicator(space: Space, formula: Formula, plain: Formula) -> Formula:
+    """A formula that is 1 in the cells of the material in which `formula` is `plain`, and else 0."""
+    groups = tuple(sorted(formula.groups))
+    tests = {group: Formula(Node("variable", name=f"inside({group})"), formula.text) for group in groups}
+    alternatives = [
+        combined("product", *(test if group in own else combined("not", test) for group, test in tests.items()))
+        for own in space.cache.get(("materials", groups), lambda: _combinations(space, groups))[0]
+        if formula.within(own) == plain
+    ]
+    return combined("sum", *alternatives)
 
 
 def in_cells(space: Space, field: Pointwise, x: Array, cells: Array, t: float = 0.0) -> Array:

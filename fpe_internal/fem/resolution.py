@@ -3,17 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from mpi4py import MPI
-
 import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import MeshWarning
-from fpe_internal.fem.coefficients import Coefficient
-from fpe_internal.fem.diffusivity import diffusivity_of
 from fpe_internal.fem.points import spacing_at
-from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.parallel import allreduce
@@ -24,17 +19,17 @@ _NOTABLE_SHARE = 0.1
 
 def mesh_cautions(system: MeshSystem, states: Sequence[State], first: float) -> list[Caution]:
     """`first` is the earliest positive output time."""
-    texts = (*_strong_drifts(system.space, states), *_narrow_releases(system, states, first), *_lost(system, states))
+    texts = (*_strong_drifts(system, states), *_narrow_releases(system, states, first), *_lost(system, states))
     return [Caution(text, MeshWarning) for text in texts]
 
 
 def release_times(system: MeshSystem, states: Sequence[State]) -> dict[str, float]:
     """When each point release has spread as far as the next node."""
     times = {}
-    for state, memory in zip(states, system.memories, strict=True):
+    for state, memory, transport in zip(states, system.memories, system.transports, strict=True):
         if isinstance(state.initial, PointMass):
             spacing = spacing_at(system.space, state.initial.point)
-            diffusivity = diffusivity_of(system.space, state.diffusivity).typical
+            diffusivity = transport.diffusivity
             times[state.name] = memory.spreading_time(spacing**2 / diffusivity) if diffusivity else math.inf
     return times
 
@@ -81,16 +76,10 @@ def _lost(system: MeshSystem, states: Sequence[State]) -> Iterator[str]:
                 )
 
 
-def _strong_drifts(space: Space, states: Sequence[State]) -> Iterator[str]:
+def _strong_drifts(system: MeshSystem, states: Sequence[State]) -> Iterator[str]:
     """Galerkin solutions oscillate at fronts and walls once drift outweighs diffusion across a cell."""
-    for state in (state for state in states if state.drifts):
-        drift = [Coefficient(space, component).cellwise for component in state.drift or ()]
-        x, diffusivity = space.mesh.geometry.x, diffusivity_of(space, state.diffusivity)
-        along = [sum(x[nodes, axis] * v for axis, v in enumerate(drift)) for nodes in space.cell_nodes.T]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            local = np.ptp(along, axis=0) / (2 * space.degree * diffusivity.along(drift))
-        peclet = space.comm.allreduce(np.nanmax(local, initial=0), MPI.MAX)
-        if peclet > 1 + 1e-9:
+    for state, transport in zip(states, system.transports, strict=True):
+        if state.drifts and (peclet := transport.peclet()) > 1 + 1e-9:
             remedy = f"make the cells {peclet:.2g} times smaller" if np.isfinite(peclet) else "give it a diffusivity"
             yield (
                 f"the drift of state '{state.name}' is too strong for the mesh (cell Peclet number {peclet:.3g} > 1), "

@@ -1,7 +1,7 @@
 """The semi-discrete system on the whole mesh: a value, which assembly.py builds once."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from fpe_internal.fem.space import Space
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.memory import Memory, symbols
+from fpe_internal.semidiscrete.changing import Deviations
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import Forcing
 
@@ -26,13 +27,16 @@ class Transport:
     """One state's matrix A = scale x sum of `terms`, and its Dirichlet walls, on which its density is prescribed.
 
     `scale` is a typical diffusivity, so that states which differ by no more than that have equal terms.
-    An immobile state has no terms. `speed` is a typical drift over `scale`.
+    An immobile state has no terms. `speed` is a typical drift over `scale`. `peclet` computes the largest cell
+    Peclet number.
     """
 
     terms: tuple[tuple[Operator, float], ...] = ()
     dirichlet: tuple[Wall, ...] = ()
     scale: float = field(default=0.0, compare=False)
     speed: float = field(default=0.0, compare=False)
+    diffusivity: float = field(default=0.0, compare=False)
+    peclet: Callable[[], float] = field(default=float, compare=False, repr=False)
 
     @cached_property
     def free(self) -> Array | None:
@@ -126,6 +130,11 @@ class Loads:
     def vectors(self) -> list[Array]:
         return [vector for forcing in self.forcings for vector in forcing.vectors]
 
+    def lifted(self, state: int, amplitudes: Array) -> Array:
+        """U[..., node] of the state's prescribed densities, for amplitudes[..., load]."""
+        parts = (amplitudes[..., lift.loads] @ lift.vectors for lift in self.lifts if lift.state == state)
+        return sum(parts, np.zeros(self.initial.shape[1]))
+
     def sampled_at(self, t: float) -> Array:
         total = np.zeros(self.initial.shape)
         for load in self.sampled:
@@ -141,11 +150,36 @@ class Outlet:
     terms: Sequence[tuple[int, Operator, float]]
 
 
+class Change(NamedTuple):
+    """A term L_k of L(t): the `operator` on the U of state `origin`, times column[i] in the equation of state i.
+
+    It is a rate of `switching`, or else a part of transport, which may be what leaves through a `wall`.
+    """
+
+    operator: Operator
+    origin: int
+    column: Array
+    switching: bool = False
+    wall: Wall | None = None
+
+    @property
+    def coupling(self) -> Array:
+        return np.outer(self.column, np.arange(len(self.column)) == self.origin)
+
+
+class Changes(NamedTuple):
+    """L(t) = L + sum_k deviations(t)[k] members[k]. `error` is the relative one of writing it so."""
+
+    members: Sequence[Change]
+    deviations: Deviations
+    error: float
+
+
 @dataclass(frozen=True, eq=False)
 class MeshSystem:
     """T(z) U = loads, with T(z) = diag(phi(z)) (x) B + L and L = blockdiag(transports) - exchange.
 
-    `may_grow` is False where the physics rules growth out.
+    `may_grow` is False where the physics rules growth out. With `changes`, L holds the means over time.
     """
 
     space: Space
@@ -156,6 +190,18 @@ class MeshSystem:
     loads: Loads
     may_grow: bool = False
     cautions: Sequence[Caution] = ()
+    changes: Changes | None = None
+
+    @property
+    def signals(self) -> list[Signal]:
+        """Those of the loads and of the coefficients."""
+        of_loads = [forcing.signal for forcing in self.loads.forcings if forcing.signal]
+        return [*of_loads, *(self.changes.deviations.signals if self.changes else ())]
+
+    @property
+    def data_error(self) -> float:
+        """The relative error of writing data and coefficients as shapes times signals."""
+        return self.loads.error + (self.changes.error if self.changes else 0.0)
 
     @property
     def state_count(self) -> int:
@@ -201,6 +247,26 @@ class MeshSystem:
         cyclic = self.state_count > 2 and not np.array_equal(rates, rates.T)
         rotates = cyclic or not all(transport.symmetric for transport in self.transports)
         return rotates and max(memory.largest_order for memory in self.memories) > _UNSTABLE_ORDER
+
+    def terms(self) -> Iterator[tuple[Operator, Array]]:
+        """L as a sum of N x N couplings, each times a scalar operator."""
+        yield from ((operator, -generator) for operator, generator in self.generators.items())
+        for unit, transport in zip(np.eye(self.state_count), self.transports, strict=True):
+            yield from ((operator, np.diag(transport.scale * weight * unit)) for operator, weight in transport.terms)
+
+    def frozen(self, deviations: Array) -> "MeshSystem":
+        """The steady system with the L of a time that has these deviations. Its loads and outlets are the means'."""
+        assert self.changes is not None
+        weights, generators = [dict(own.terms) for own in self.transports], dict(self.generators)
+        for change, deviation in zip(self.changes.members, deviations.tolist(), strict=True):
+            if change.switching:
+                generators[change.operator] = generators[change.operator] - deviation * change.coupling
+            else:
+                own, scale = weights[change.origin], self.transports[change.origin].scale
+                own[change.operator] = own.get(change.operator, 0.0) + deviation * change.column[change.origin] / scale
+        transports = [replace(old, terms=tuple(new.items())) for old, new in zip(self.transports, weights, strict=True)]
+        exchange = replace(self.exchange, uniform=generators.pop(self.space.mass), local=generators)
+        return replace(self, transports=transports, exchange=exchange, changes=None)
 
     def applied(self, activity: Array, storage: Array) -> Array:
         """B storage + L activity, for arrays [..., state, unknown]. With storage = phi(z) U this is T(z) U."""

@@ -1,7 +1,5 @@
 """The system on the whole mesh, in the form that convolution quadrature steps."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from fpe_internal.arrays import Array, lengths
@@ -10,13 +8,12 @@ from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.memory import symbols
 from fpe_internal.parallel import allreduce
+from fpe_internal.semidiscrete.changing import ChangingSystem, Solve
 
 # Eigenvectors of the coupling may cost this factor in accuracy before one coupled matrix is preferred.
 _WORST_CONDITION = 100.0
 # Eigenvalues of the coupling that lie further apart lose the digits of the least.
 _WIDEST_SPECTRUM = 1e5
-
-type Solve = Callable[[Array], Array]
 
 
 class WholeMesh:
@@ -81,3 +78,21 @@ class WholeMesh:
             return latest
 
         return solve
+
+
+class ChangingMesh(WholeMesh, ChangingSystem):
+    """With coefficients that depend on time. Each new value of them costs a factorisation."""
+
+    def __init__(self, system: MeshSystem, solvers: Solvers, accuracy: float) -> None:
+        super().__init__(system, solvers, accuracy)
+        assert system.changes is not None
+        self._changes, self.deviations = system.changes.members, system.changes.deviations
+
+    def frozen_solver(self, z: float, deviations: Array, solves: int) -> Solve:
+        return WholeMesh(self._system.frozen(deviations), self._solvers, self._accuracy).shifted_solver(z, solves)
+
+    def changed_lifts(self, deviations: Array, amplitudes: Array) -> Array:
+        loads, total = self._system.loads, np.zeros(self._system.free.shape)
+        for change, deviation in zip(self._changes, deviations, strict=True) if loads.lifts else ():
+            total += np.outer(deviation * change.column, change.operator(loads.lifted(change.origin, amplitudes)))
+        return total

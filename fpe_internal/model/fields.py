@@ -102,7 +102,9 @@ def checked(data: Data, name: str, *, steady: bool = False, nonnegative: bool = 
         field = as_field(data)
         if steady and "t" in field.variables:
             second = " (a callable's second argument is t)" if isinstance(field, Callback) else ""
-            raise InputError(f"it cannot depend on t{second}; only sources and fixed or inflow values can")
+            raise InputError(
+                f"it cannot depend on t{second}; sources, diffusivities, drifts, rates and the values on walls can"
+            )
         if nonnegative and field.constant is not None and field.constant < 0:
             raise InputError(f"it must be 0 or more, not {field.constant}")
     return field

@@ -62,7 +62,7 @@ class State:
     """One internal state, with the density G and the flux J = -K grad U + v U, where U = D^(1-alpha) G.
 
     Data may be numbers, formulas such as "sin(pi * x)", callables f(x) or f(x, t) with x of shape (3, points), or
-    steady UFL expressions and Functions. Only `source` and `exact` may depend on t.
+    steady UFL expressions and Functions. All but `initial` may depend on t.
 
     Parameters
     ----------
@@ -94,7 +94,7 @@ class State:
     Raises
     ------
     InputError
-        If a value is out of range, a formula cannot be read or is no valid symbol, or steady data depend on t.
+        If a value is out of range, a formula cannot be read or is no valid symbol, or `initial` depends on t.
 
     Examples
     --------
@@ -156,7 +156,7 @@ class State:
         memory_of(self)
         for key, data in self.data():
             scalar_diffusivity = key == "diffusivity" and not self.tensor
-            fields.checked(data, key, steady=key not in ("source", "exact"), nonnegative=scalar_diffusivity)
+            fields.checked(data, key, steady=key == "initial", nonnegative=scalar_diffusivity)
         if projection == "ritz" and isinstance(self.initial, PointMass):
             raise InputError('projection: a point release is not smooth; use "l2"')
 
@@ -236,8 +236,11 @@ def _components(drift: Any) -> tuple[Data, ...] | None:
     if isinstance(drift, ufl.core.expr.Expr):
         return tuple(drift[axis] for axis in range(drift.ufl_shape[0])) if drift.ufl_shape else (drift,)
     if callable(drift) and not isinstance(drift, Formula):
+        timed = "t" in fields.Callback(drift).variables
         with np.errstate(all="ignore"):
-            rows = drift(np.ones((3, _TRIAL_POINTS)))
+            rows = drift(np.ones((3, _TRIAL_POINTS)), 1.0) if timed else drift(np.ones((3, _TRIAL_POINTS)))
         if isinstance(rows, list | tuple) or np.ndim(rows) == 2:
+            if timed:
+                return tuple(lambda x, t, axis=axis: drift(x, t)[axis] for axis in range(len(rows)))
             return tuple(lambda x, axis=axis: drift(x)[axis] for axis in range(len(rows)))
     return None if drift is None else tuple(checks.listed(drift))

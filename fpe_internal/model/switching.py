@@ -30,9 +30,9 @@ class Switching:
     Parameters
     ----------
     rates
-        Steady data >= 0 by transition, as in {"bound -> free": 2}. A rate is per time^alpha of the state that is left.
+        Data >= 0 by transition, as in {"bound -> free": 2}. A rate is per time^alpha of the state that is left.
     a
-        For two states, the rate in both directions: Q = a [[-1, 1], [1, -1]]. It may be negative.
+        For two states, the rate in both directions: Q = a [[-1, 1], [1, -1]]. It may be negative, if it is steady.
     transition_matrix
         The matrix M of a Markov chain, whose rows sum to 1. It gives Q = I - inverse(M^T) (Nie, Sun and Deng,
         arXiv:1811.04723), in which rates may be negative; solutions may then grow.
@@ -59,9 +59,9 @@ class Switching:
         if self.rates is not None:
             checks.set_fields(self, rates=checks.table(self.rates, "rates"))
         for key, rate in (self.rates or {}).items():
-            fields.checked(rate, f"rates.'{key}'", steady=True, nonnegative=True)
+            fields.checked(rate, f"rates.'{key}'", nonnegative=True)
         if self.a is not None:
-            fields.checked(self.a, "a", steady=True)
+            fields.checked(self.a, "a")
         if self.transition_matrix is not None:
             checks.set_fields(self, transition_matrix=_stochastic(self.transition_matrix))
 
@@ -72,7 +72,7 @@ class Switching:
         Parameters
         ----------
         a
-            The rate, as steady data.
+            The rate, as any data.
 
         Returns
         -------
@@ -82,7 +82,7 @@ class Switching:
         Raises
         ------
         InputError
-            If `a` is no data, or depends on t.
+            If `a` is no data.
 
         Examples
         --------

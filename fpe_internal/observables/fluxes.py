@@ -58,13 +58,41 @@ class WallFluxes:
         of_activity = representation.functionals(on_activity[None])
         of_rate = None if on_rate is None else representation.functionals(on_rate[None])
 
+        of_changes = self._reader_of_changes(representation, wall)
+
         def read(trajectory: Trajectory) -> Array:
             flux = of_activity(trajectory.activity).sum(axis=(1, 2)) + trajectory.amplitudes @ on_amplitudes
+            if of_changes:
+                flux += of_changes(trajectory)
             if of_rate:
                 flux -= of_rate(trajectory.density_rate + decays * trajectory.density).sum(axis=(1, 2))
             if self.system.loads.sampled:
                 flux += [self._of_sampled_loads(wall, t * JUST_BEFORE) for t in trajectory.times]
             return flux
+
+        return read
+
+    def _reader_of_changes(self, representation: Representation, wall: Wall) -> Callable[[Trajectory], Array] | None:
+        """What the deviations of L(t) from its mean add, in the same two ways."""
+        system, space, test = self.system, self.system.space, self._tests.get(wall)
+        if system.changes is None:
+            return None
+        members, deviations, _ = system.changes
+        weights = np.zeros((len(members), 1, space.size))  # on the U of each change's origin
+        on_amplitudes = np.zeros((len(members), len(system.loads.vectors)))
+        for own, of_lifts, change in zip(weights[:, 0], on_amplitudes, members, strict=True):
+            if change.wall is wall:
+                own += change.column[change.origin] * change.operator(np.ones(space.size))
+            if test is not None and (len(self._tests) > 1 or not change.operator.conservative):
+                own -= change.operator.transposed(change.column @ test)
+            for lift in (lift for lift in system.loads.lifts if lift.state == change.origin):
+                of_lifts[lift.loads] = lift.vectors @ own
+        of_activity, on_amplitudes = representation.functionals(weights), allreduce(space.comm, on_amplitudes)
+        origins = np.arange(len(members)), [change.origin for change in members]
+
+        def read(trajectory: Trajectory) -> Array:
+            terms = of_activity(trajectory.activity)[:, *origins] + trajectory.amplitudes @ on_amplitudes.T
+            return (terms * deviations(trajectory.times)).sum(axis=1)
 
         return read
 

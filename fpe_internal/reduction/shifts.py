@@ -55,7 +55,7 @@ class Band:
 def band_of(system: MeshSystem, times: Array, step: float = 0.0) -> Band:
     """A lag is the time since the start, since a jump in a signal, or over which a signal changes."""
     lags = times.copy()
-    for signal in (forcing.signal for forcing in system.loads.forcings if forcing.signal):
+    for signal in system.signals:
         before, jumps = times * (1 - SAME_TIME), np.unique([0, *signal.jumps])
         lags = np.minimum(lags, times - jumps[np.searchsorted(jumps, before) - 1])
         lags = np.minimum(lags, signal.pieces.widths[signal.pieces.panel_of(before)])
@@ -97,12 +97,12 @@ def latest_scalar_shift(system: MeshSystem, transport: Transport, band: Band) ->
     return max(effective_shifts(system, band.low).min(), _VISIBLE * EPSILON * mean_eigenvalue(system, transport))
 
 
-def coupled_shifts(system: MeshSystem, band: Band) -> list[float]:
-    """Ascending values of z. A memory of order alpha shrinks their range to its power alpha."""
+def coupled_shifts(system: MeshSystem, band: Band, served: float = _COUPLED_RATIO) -> list[float]:
+    """Ascending values of z, each for a `served` ratio of scales. A memory of order alpha takes that to its power."""
     order = max(memory.largest_order for memory in system.memories)
     fastest = zip(system.memories, _fastest_rates(system), strict=True)
     beyond_spectrum = max(memory.frequency(rate) if rate else 0.0 for memory, rate in fastest)
-    least, ratio = latest_coupled_shift(system, band), min(_COUPLED_RATIO ** min(1 / order, 10), 1e30)
+    least, ratio = latest_coupled_shift(system, band), min(served ** min(1 / order, 10), 1e30)
 
     def covering(parts: list[tuple[float, float]]) -> list[float]:
         ends = np.clip(np.array(parts) * _COUPLED_BAND, least, max(least, _COUPLED_BAND[0] * band.low, beyond_spectrum))

@@ -5,7 +5,9 @@ A route is a method with all that it needs to give the outputs. models.py decide
 
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning
+from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
+from fpe_internal.solving.changing import graded_route
 from fpe_internal.solving.models import Model
 from fpe_internal.solving.route import Request, Route
 from fpe_internal.solving.stepping import stepping_route, steps_beat_inversion
@@ -20,6 +22,8 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
         if solver.method == "laplace":
             raise InputError(f'solver.method: {reason}, which laplace cannot do; use "auto", or smooth the data')
         return stepping_route(request, reason, whole_mesh=True), None
+    if request.system.changes:
+        return _changing_route(request), None
     if reason := _reason_for_steps(solver):
         return stepping_route(request, reason, whole_mesh=solver.reduction == "none"), None
     asked = solver.method == "laplace"
@@ -35,6 +39,24 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
         text = f'solver.{idle[0]} has no effect, as the transform takes no steps; give steps, or method = "cq"'
         route.account.cautions.append(Caution(text, InputWarning))
     return route, checked.model
+
+
+def refuse_the_transform(problem: Problem, solver: Solver) -> None:
+    """For a problem whose coefficients depend on time."""
+    cause = "a diffusivity, drift or rate depends on t, so the Laplace transform cannot be used"
+    if solver.method == "laplace":
+        raise InputError(f'solver.method: {cause}; use "auto"')
+    if problem.observe.quantiles:
+        raise InputError(f"observe.quantiles: {cause}, and escape times need it; read the column survival instead")
+
+
+def _changing_route(request: Request) -> Route:
+    """Equal steps where the user has chosen them or their order, and else graded ones."""
+    solver, reason = request.solver, "a coefficient depends on time"
+    if solver.steps or solver.order or solver.reduction == "none":
+        return stepping_route(request, reason, whole_mesh=solver.reduction == "none")
+    failed = f"{reason}; the reduced model did not converge, so the steps are on the whole mesh"
+    return graded_route(request, reason) or stepping_route(request, failed, whole_mesh=True)
 
 
 def _reason_for_steps(solver: Solver) -> str:

@@ -10,21 +10,24 @@ from fpe_internal import errors, ram
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import AccuracyWarning, StepWarning
+from fpe_internal.evolution.cq.grading import jump_times
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.step_control import converged_runs, nearby_groups
 from fpe_internal.evolution.cq.stepper import ON_STEP, Stepper
 from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.system import MeshSystem
-from fpe_internal.fem.whole_mesh import WholeMesh
+from fpe_internal.fem.whole_mesh import ChangingMesh, WholeMesh
 from fpe_internal.observables.fluxes import WallFluxes
 from fpe_internal.observables.functionals import View
 from fpe_internal.reduction.basis import Basis
+from fpe_internal.reduction.changing import changing_projection
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.residual import mesh_rounding_error
 from fpe_internal.semidiscrete.growth import growth_rate
 from fpe_internal.semidiscrete.piecewise import POINTS
 from fpe_internal.semidiscrete.signals import SAME_TIME
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
+from fpe_internal.solving.changing import Reduction, Stepping, radau_stepping, rounding_error
 from fpe_internal.solving.history_choice import compression
 from fpe_internal.solving.models import Model
 from fpe_internal.solving.route import Account, Request, Route, Saved
@@ -62,10 +65,10 @@ def steps_beat_inversion(system: MeshSystem) -> bool:
 def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
     solver, account = request.solver, Account()
     saved = request.checkpoints.latest() if request.checkpoints and solver.steps else None
-    stepped = None
+    stepped, reduced = None, _reduced_changing if request.system.changes else _reduced
     if saved and not saved.facts["whole_mesh"]:
         stepped = _restored(request, saved, account)
-    elif not saved and not whole_mesh and (stepped := _reduced(request, account)) is None:
+    elif not saved and not whole_mesh and (stepped := reduced(request, account)) is None:
         reason += "; the reduced model did not converge, so the steps are on the whole mesh"
     stepped = stepped or _on_whole_mesh(request, account)
     account.statistics["reduction"] = "krylov" if stepped.model else "none"
@@ -84,7 +87,8 @@ def _on_whole_mesh(request: Request, account: Account) -> _Stepped:
     cause = "rounding errors allow no better; ask for less, or use the transform"
     account.add_errors(request.times[-1:], np.array([rounding]), np.ones(1), tolerance, cause)
     # The errors of many steps add up, so each solve gets four more digits.
-    whole = WholeMesh(system, request.solvers, accuracy=min(1e-10, max(1e-14, 1e-4 * tolerance)))
+    kind = ChangingMesh if system.changes else WholeMesh
+    whole = kind(system, request.solvers, accuracy=min(1e-10, max(1e-14, 1e-4 * tolerance)))
     return _Stepped(whole, View(system.space, NodalValues(system.space), system.loads.lifts, WallFluxes(system)))
 
 
@@ -116,6 +120,30 @@ def _reduced(request: Request, account: Account) -> _Stepped | None:
         return None
     account_for_model(account, checked, times, request.solver.tolerance)
     return _Stepped(model.system, request.models.view(model), model)
+
+
+def _reduced_changing(request: Request, account: Account) -> _Stepped | None:
+    """The same for coefficients that depend on time. Graded steps grow the bases where they are cheaper."""
+    steps, steppings = request.solver.steps or 0, []
+    if not 0 < steps <= _CHEAP_STEPS:
+        steppings.append(radau_stepping(request, level=1))
+    if 0 < steps <= _CONFIRMED_STEPS:
+        scheme = Scheme(request.solver.bdf_order, steps, request.end)
+
+        def run(system: SteppedSystem, times: Array) -> Trajectory:
+            return Trajectory.joined(list(_stepper(request, system, scheme).outputs(times)))
+
+        edges = np.linspace(0, request.end, steps + 1)
+        steppings.append(Stepping(edges, edges[1:], np.diff(edges), run))
+    reduction = Reduction(request, model_tolerance(request) / 2, rounding_error(request))
+    for stepping in steppings:
+        if (grown := reduction.grown(stepping)) is None:
+            return None
+    assert grown is not None
+    small, checked = grown
+    assert isinstance(small.model, ReducedModel)
+    account_for_model(account, checked, watched_times(request.times), request.solver.tolerance)
+    return _Stepped(small.system, request.models.view(small.model), small.model)
 
 
 def _rough_runs(request: Request, times: Array) -> list[tuple[Array, Scheme]]:
@@ -160,8 +188,10 @@ def _restored(request: Request, saved: Saved, account: Account) -> _Stepped:
         Caution(text, getattr(errors, kind, AccuracyWarning))
         for text, kind in zip(facts["cautions"], kinds, strict=True)
     ]
-    model = projected(system, [distinct[owner] for owner in owners])
-    return _Stepped(model.system, request.models.view(model), model)
+    model = projected(system, bases := [distinct[owner] for owner in owners])
+    return _Stepped(
+        changing_projection(system, bases, model) if system.changes else model.system, request.models.view(model), model
+    )
 
 
 def _stepper(request: Request, system: SteppedSystem, scheme: Scheme) -> Stepper:
@@ -245,8 +275,13 @@ def _chosen_steps(request: Request, account: Account, stepped: _Stepped) -> Iter
 
 
 def _shortest_pulse(request: Request) -> float:
-    gaps = np.concatenate([[np.inf], *(np.diff(np.unique([0, *jumps])) for jumps in request.system.loads.jumps)])
+    by_datum = [*request.system.loads.jumps, *_coefficient_jumps(request.system)]
+    gaps = np.concatenate([[np.inf], *(np.diff(np.unique([0, *jumps])) for jumps in by_datum)])
     return float(gaps[gaps > SAME_TIME * request.end].min())
+
+
+def _coefficient_jumps(system: MeshSystem) -> list[Array]:
+    return [jump_times(signal) for signal in system.changes.deviations.signals] if system.changes else []
 
 
 def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
@@ -262,6 +297,11 @@ def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
         )
     if (pulse := _shortest_pulse(request)) < scheme.step * (1 - ON_STEP):
         yield f"a pulse of length {pulse:.3g} is shorter than the steps of {scheme.step:.3g}; take more steps"
+    if scheme.bdf_order > 1 and any(map(len, _coefficient_jumps(request.system))):
+        yield (
+            f"a coefficient jumps in time, after which equal steps have order 1 and not {scheme.bdf_order}; "
+            "without steps and order, the steps follow the jump"
+        )
     if scheme.bdf_order > 2 and request.system.may_oscillate:
         yield (
             f"order {scheme.bdf_order} is not A-stable, and drift or cyclic switching at orders near 1 can make it "

@@ -90,7 +90,7 @@ def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
 
 def model_tolerance(request: Request) -> float:
     """What the compression of the data has left of the tolerance."""
-    return max(request.solver.tolerance - request.system.loads.error, request.solver.tolerance / 2)
+    return max(request.solver.tolerance - request.system.data_error, request.solver.tolerance / 2)
 
 
 def account_for_model(account: Account, checked: CheckedModel, times: Array, tolerance: float) -> None:

@@ -29,7 +29,7 @@ from fpe_internal.reduction.reducer import Reducer
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room
-from fpe_internal.solving.choice import chosen_route
+from fpe_internal.solving.choice import chosen_route, refuse_the_transform
 from fpe_internal.solving.history_choice import history_bytes
 from fpe_internal.solving.models import SmallModels
 from fpe_internal.solving.passage import first_passage
@@ -202,8 +202,10 @@ def _sampling(time: Time, solver: Solver) -> Sampling:
 
 def _assembled(space: Space, problem: Problem, time: Time, solver: Solver) -> tuple[MeshSystem, Observables]:
     system = assemble(space, problem, _sampling(time, solver))
+    if system.changes:
+        refuse_the_transform(problem, solver)
     observables = observables_of(system, problem.observe, problem.names, problem.supplied, positive_times(time))
-    for signal in (forcing.signal for forcing in system.loads.forcings if forcing.signal):
+    for signal in system.signals:
         signal.resolve()
     return system, observables
 
@@ -216,7 +218,7 @@ def _summed_up(account: Account, request: Request) -> tuple[float, list[Caution]
     if residual > tolerance:
         text = f"the tolerance was not met: the options in solver.petsc leave residuals of {residual:.1g}"
         cautions.append(Caution(text, ToleranceWarning))
-    error = account.error + request.system.loads.error + residual
+    error = account.error + request.system.data_error + residual
     if error > tolerance and not any(caution.is_a(ToleranceWarning) for caution in cautions):
         text = f"the tolerance {tolerance:g} was not met: with the compression of the history or of the data"
         cautions.append(Caution(f"{text}, the estimated error is {error:.2g}", ToleranceWarning))

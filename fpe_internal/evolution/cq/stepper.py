@@ -5,6 +5,7 @@
 Initial data enter as a load, so G^0 is in neither sum. Order 1 is the scheme of Nie, Sun and Deng.
 """
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,6 +17,7 @@ from fpe_internal.evolution.cq.amplitudes import amplitudes
 from fpe_internal.evolution.cq.history import CompressedHistory, History, StoredHistory
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.model.memory import Memory, kernels, symbols
+from fpe_internal.semidiscrete.changing import ChangingSystem, Solve
 from fpe_internal.semidiscrete.signals import JUST_BEFORE
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory, load_slices
 
@@ -37,7 +39,10 @@ class Stepper:
         self._amplitudes = np.hstack([amplitudes(forcing, scheme) for forcing in system.forcings])
         self._forcings = list(load_slices(system.forcings))
         z = scheme.derivative[0]  # in every convolution, the newest step has the weight of the transform at this z
-        self._solve = system.shifted_solver(z, scheme.steps)
+        if isinstance(system, ChangingSystem):
+            self._solve = self._changing_solver(system, z)
+        else:
+            self._solve = system.shifted_solver(z, scheme.steps)
         self._kernels, self._symbols = kernels(system.memories, z)[:, None], symbols(system.memories, z)[:, None]
         # G, U and dG/dt of the latest steps, newest first: for the difference formula and for interpolation.
         kept = scheme.bdf_order + 1
@@ -89,6 +94,21 @@ class Stepper:
         for history, values in zip(self._histories, density, strict=True):
             history.append(self.taken, values)
         self.taken += 1
+
+    def _changing_solver(self, system: ChangingSystem, z: float) -> Solve:
+        """L(t) is taken at the end of each step. One solver serves for as long as it stays the same."""
+        deviations = system.deviations(self.scheme.step * np.arange(1, self.scheme.steps + 1))
+        ends = np.r_[np.flatnonzero(np.diff(deviations, axis=0).any(axis=1)) + 1, self.scheme.steps]
+
+        @functools.lru_cache(maxsize=1)
+        def until(end: int) -> Solve:
+            return system.frozen_solver(z, deviations[end - 1], end - self.taken)
+
+        def solve(load: Array) -> Array:
+            lifts = system.changed_lifts(deviations[self.taken], self._amplitudes[self.taken])
+            return until(int(ends[np.searchsorted(ends, self.taken, side="right")]))(load - lifts)
+
+        return solve
 
     def _sampled(self, load_at: Callable[[float], Array]) -> Array:
         """The load with the start corrections of Jin, Li and Zhou, which assume that it is smooth at t = 0."""
