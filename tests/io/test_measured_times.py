@@ -91,6 +91,15 @@ def test_doubtful_times_are_refused(tmp_path, stamps, message):
         read(tmp_path, table(stamps))
 
 
+@pytest.mark.parametrize("line", [2, 4])
+def test_a_spoilt_value_at_either_end_does_not_move_the_origin(tmp_path, line):
+    rows = [f"9:00:{own}0;{'<0.1' if own == line else 1}" for own in (2, 3, 4)]
+    text = "\n".join(["stamp;signal", *rows])
+    with pytest.raises(InputError, match=f"line {line}, column B: '<0.1'"):
+        read(tmp_path, text)
+    assert read(tmp_path, text, missing=["<0.1"]).values[:2, 0].tolist() == [0, 10]
+
+
 @pytest.mark.parametrize("separator", [",", " "])
 def test_a_date_and_a_clock_in_adjacent_columns_are_one_time(tmp_path, separator):
     stamps = [f"2025-06-01{separator}09:00:00", f"2025-06-01{separator}10:00:00", f"2025-06-03{separator}11:00:00"]

@@ -92,9 +92,26 @@ def test_background_fading_and_the_start_are_handled_in_the_case(case, keys):
     assert (result.points, result.curves[0].times[0]) == (27, 0)
 
 
+def test_a_bleached_frame_among_those_before_the_start_is_named(case):
+    match = {"1 - gain * probe.p": f"{RATIO} / before({RATIO})"}
+    result = fpe.fit(case(export(), columns=NAMES, time="clock - 0.35", match=match))
+    assert says(result, "row 5 is far from the others") and result.parameters["D"].status != "determined"
+
+
 def test_a_header_wins_over_a_formula_and_an_observable_over_a_header(case):
     data = {"t": TIMES, "a": TIMES, "b": TIMES, "a - b": 2 / np.pi * mode(TIMES), "mass": 0 * TIMES}
     assert values(fpe.fit(case(data, match={"mass": "a - b"}))) == pytest.approx({"D": 0.1}, rel=1e-5)
+
+
+def test_a_table_of_the_case_may_calibrate_a_column(case, tmp_path):
+    save(tmp_path / "probe.csv", {"volts": [0, 10], "density": [0, 2]})
+    changes = {"tables.calibrated": {"file": "probe.csv", "x": "volts", "y": "density"}}
+    posed = case({"t": TIMES, "y": 5 * mode(TIMES)}, match={"probe.p": "calibrated(y)"}).updated(changes)
+    assert values(fpe.fit(posed)) == pytest.approx({"D": 0.1}, rel=1e-5)
+
+
+def test_times_from_an_epoch_are_said_not_to_start_at_zero(case):
+    assert says(fpe.fit(case({"t": 45_809 + TIMES, "y": mode(TIMES)})), "its times run from 45809 to 45811")
 
 
 def test_the_start_may_be_varied(case):
@@ -220,12 +237,17 @@ def test_repeated_times_and_an_outlier_are_no_pattern(case):
         ({"match": {"probe.p": "y / before(y)"}}, "before\\(y\\) has no row before t = 0"),
         ({"match": {"probe.p": "y / before(y"}}, "'\\)' is missing"),
         ({"match": {"probe.p": "y * D"}}, "must not bend the data"),
+        ({"match": {"probe.p": "B - D"}}, "'D' may be the parameter or"),
+        ({"match": {"probe.p": "y / (t - t)"}}, "no value.*41 row.*not finite"),
         ({"match": {"probe.p": "y - bakc"}}, "unknown column 'bakc'"),
         ({"match": {"probe.p": "y [mM]"}}, "unknown column 'y \\[mM\\]'.*Nor is it a formula"),
         ({"match": {"probe.p": "2 * pi"}}, "same in every row"),
         ({"time": "t - before(t)"}, "before\\(\\) needs the times"),
         ({"columns": {"gain": "y"}}, "'gain' is a parameter too"),
         ({"columns": {"a": "b + 1", "b": "a + 1"}, "time": "a"}, "unknown column 'a'"),
+        ({"match": {"probe.p": "before(" * 2000 + "y" + ")" * 2000}}, "nested more than"),
+        ({"match": {"probe.p": "1e200 * y"}}, "another unit"),
+        ({"time": "0 * t"}, "no row lies after t = 0"),
         ({"scale": "ln"}, "unknown scale"),
         ({"match": {"profile.line": "y"}}, "position is missing"),
         ({"position": "y"}, "no match names a profile"),

@@ -74,13 +74,13 @@ def _entries(body: list[Row], column: int, columns: Columns) -> list[_Entry]:
     entries: list[_Entry] = []
     has_data = False
     for row in body:
-        words = [own for own in columns.positions if is_text(row.cell(own)) and not stamp(row.cell(own))]
-        if column in words and not has_data:  # a header, so what came before was a title
-            entries.clear()
-        elif (found := stamp(row.cell(column))) and (has_data or not words):
+        if found := stamp(row.cell(column)):
             entries.append(_Entry(row, str(row.cell(column)), found))
             has_data = has_data or row.has_numbers
-    while has_data and not entries[-1].row.has_numbers:
+        elif not has_data and all(is_text(row.cell(own)) for own in columns.positions):
+            entries.clear()  # this is a header, so what came before was a title
+    others = set(columns.positions) - {column}
+    while has_data and not entries[-1].row.has_numbers and all(is_missing(entries[-1].row.cell(own)) for own in others):
         entries.pop()
     return entries if len(entries) > numbers else []
 

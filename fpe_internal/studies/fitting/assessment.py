@@ -200,8 +200,12 @@ def _order_cautions(estimates: dict[str, Estimate], own_aic: float, outcome: Out
 
 def _curve_cautions(fits: Sequence[_Fitted], jacobian: Array) -> tuple[list[str], Array]:
     """Also tells which parameters act on a curve that the model misses."""
-    texts, doubted = [], np.zeros(jacobian.shape[1], bool)
+    texts: list[str] = []
+    doubted = np.zeros(jacobian.shape[1], bool)
     for fitted in fits:
+        if fitted.data.doubts:
+            texts += map(fitted.labelled, fitted.data.doubts)
+            doubted |= jacobian[fitted.rows].any(axis=0)
         ends = np.cumsum([len(curve.times) for curve in fitted.curves])[:-1]
         blocks = np.split(jacobian[fitted.rows], ends), np.split(fitted.shifts, ends)
         for match, modelled, slopes, shifts in zip(fitted.data.matches, fitted.modelled, *blocks, strict=True):

@@ -84,6 +84,7 @@ class Measurements:
     deviations: Sequence[Mapping[str, float]]
     early_rows: int
     notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # about those rows
 
     @property
     def curves(self) -> list[Curve]:

@@ -23,6 +23,8 @@ _SHARE_OF_SHIFT, _SHIFT_DEVIATIONS = 0.5, 5.0
 # A jump between two rows is so many times the median step of the curve.
 _JUMP = 8.0
 _FEWEST_ROWS = 6
+# Times that begin so many times their span after 0 are probably a spreadsheet's days, or a computer's seconds.
+_LATE = 50.0
 # What instruments write for "no value". One is suspected if it is so many times larger than all other values.
 _MARKERS, _FAR_OUT = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535), 5.0
 
@@ -41,14 +43,19 @@ def findings(match: Match, fitted: Array, absorbed: Array, shared: Array, fixed_
     matters = np.linalg.norm(residuals) > _NEGLIGIBLE * np.linalg.norm(match.sizes)
     if (marker := _marker(match)) is not None:
         yield Finding(f"{name} holds {marker:g}; if that stands for no value, add missing = [{marker:g}]")
-    if _worse_than_a_constant(match, residuals):
+    if is_far_off := _worse_than_a_constant(match, residuals):
         yield Finding(f"the model misses {name} by more than a constant would; check its units and scale")
-    if matters and curve.positions is None and len(np.unique(curve.times)) >= _FEWEST_ROWS:
+    if curve.times[0] > _LATE * np.ptp(curve.times) > 0:
+        yield Finding(
+            f"{name} seems not to start at t = 0: its times run from {curve.times[0]:.10g} to {curve.times[-1]:.10g}; "
+            "if they count from an epoch, subtract the start in `time`"
+        )
+    elif matters and curve.positions is None and len(np.unique(curve.times)) >= _FEWEST_ROWS:
         if (start := _jump(match, residuals)) is not None:
             yield Finding(
                 f"{name} seems not to start at t = 0, but at its jump near t = {start:g}; subtract that in `time`"
             )
-        elif fixed_clock and (shift := _shift(match, fitted, residuals, np.c_[absorbed, shared])):
+        elif fixed_clock and not is_far_off and (shift := _shift(match, fitted, residuals, np.c_[absorbed, shared])):
             yield Finding(
                 f"{name} seems not to start at t = 0: {'a later' if shift > 0 else 'an earlier'} start would fit much "
                 "better; subtract the true start in `time`, or a varied parameter if it is not known"

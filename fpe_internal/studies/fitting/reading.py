@@ -16,6 +16,11 @@ from fpe_internal.studies.fitting.sources import source_of
 
 # A computed time that is under this share of the next one is 0 but for rounding, as 3 * 0.1 - 0.3 is.
 _ROUNDED_ZERO = 1e-5
+# The largest value of a curve, over its error, must lie in this range, or sums of squares leave double precision.
+_SIZES = (1e-100, 1e100)
+# A row before t = 0 is out of line if it is so many median deviations from the others, and this share of the range of
+# all rows.
+_OUT_OF_LINE, _SHARE_OF_RANGE = 15.0, 0.2
 _MOST_IN_CLOCK = 6  # varied parameters, whose bounds are tried in all combinations
 
 
@@ -29,8 +34,9 @@ class _Reading:
         assert fit.time is not None
         self._case, self._fit, self._varied, self._experiment = case, fit, varied, experiment
         self._source = source_of(fit)
-        self._formulas = RowFormulas(self._source, short_names(fit), case.parameters)
+        self._formulas = RowFormulas(self._source, short_names(fit), case)
         self._notes: list[str] = []
+        self._doubts: list[str] = []
         self._clock = self._of_data("time", fit.time, may_vary=True)
         if self._clock.means():
             raise InputError("time: before() needs the times, so it cannot be a part of them")
@@ -55,8 +61,12 @@ class _Reading:
         if count := np.count_nonzero(~np.isfinite(earliest)):
             self._notes.append(f"{count} row(s) without a time were left out")
         matches = tuple(self._match(*sides, rows, earliest) for sides in self._sides)
+        if not any(match.curve.times.any() for match in matches):
+            raise InputError("no row lies after t = 0; check time and rows")
         clock = self._clock if self._varied_in(self._clock) else None
-        return Measurements(matches, clock, deviations, int(early.sum()), tuple(dict.fromkeys(self._notes)))
+        return Measurements(
+            matches, clock, deviations, int(early.sum()), tuple(dict.fromkeys(self._notes)), tuple(self._doubts)
+        )
 
     def _sides_of(self, observable: str, column: Column) -> tuple[RowFormula, RowFormula, RowFormula | None]:
         """Those of the model, the data and their errors."""
@@ -116,7 +126,8 @@ class _Reading:
         means: dict[str, float] = {}
         shares = []
         for argument in {own.text: own for own in arguments}.values():
-            values = self._values(argument, Rows(rows.table, means))[early]
+            in_all_rows = self._values(argument, Rows(rows.table, means))
+            values = in_all_rows[early]
             if not (count := (known := np.isfinite(values)).sum()):
                 raise InputError(
                     f"before({argument.text}) has no row before t = 0 with a value; shift the clock, as in "
@@ -124,6 +135,13 @@ class _Reading:
                 )
             means[argument.text] = float(values[known].mean())
             shares.append(np.where(known, values - means[argument.text], 0) / np.sqrt(count * max(count - 1, 1)))
+            deviations = abs(values[known] - np.median(values[known]))
+            extent = np.ptp(in_all_rows[np.isfinite(in_all_rows)])
+            if deviations.max() > max(_OUT_OF_LINE * np.median(deviations), _SHARE_OF_RANGE * extent):
+                self._doubts.append(
+                    f"row {self._lines[early][known][deviations.argmax()]} is far from the others in "
+                    f"before({argument.text}); if the curve has started there, correct the start in `time`"
+                )
             if count == 1:
                 self._notes.append("before() rests on one row, whose noise the standard errors leave out")
         if not means:
@@ -139,7 +157,7 @@ class _Reading:
         measured, errors = self._values(data, rows), self._values(of_errors, rows) if of_errors else ones
         positions = self._values(self._position, rows) if self._position and "profile." in model.text else None
         needed = [own for formula in (model, data, of_errors) if formula for own in formula.columns(into_means=False)]
-        kept = earliest >= 0
+        kept, earlier_notes = earliest >= 0, len(self._notes)
 
         def leave_out(unfit: Array, reason: str) -> None:
             if count := np.count_nonzero(kept & unfit):
@@ -160,8 +178,8 @@ class _Reading:
                 "must be positive; leave that row out with rows = [first, last]"
             )
         if not kept.any():
-            value = "positive value" if scale == LOG else "value"
-            raise InputError(f"column '{name}' has no {value} at a time of 0 or later; check time and rows")
+            cause = "; ".join(self._notes[earlier_notes:]) or "check time and rows"
+            raise InputError(f"column '{name}' has no value at a time of 0 or later; {cause}")
         times = self._times(rows).clip(0)
         keys = (measured, ones if positions is None else positions, earliest)
         order = np.flatnonzero(kept)[np.lexsort([key[kept] for key in keys])]
@@ -176,7 +194,12 @@ class _Reading:
             scale=scale,
         )
         spreads = curve.errors / curve.measured if scale == LOG and of_errors else curve.errors
-        return Match(curve, model, data, rows.take(order), spreads)
+        match = Match(curve, model, data, rows.take(order), spreads)
+        if (size := match.sizes.max()) and not _SIZES[0] < size < _SIZES[1]:
+            raise InputError(
+                f"column '{name}' has values of the size {size:.2g}; choose another unit, or set `missing`"
+            )
+        return match
 
 
 def has_flux(formula: str) -> bool:

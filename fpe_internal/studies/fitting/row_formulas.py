@@ -3,15 +3,19 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.io.case import Case
+from fpe_internal.io.tables.table import interpolants
 from fpe_internal.model.fit import Column
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.operations import CONSTANTS
 from fpe_internal.model.formulas.parser import is_name
+from fpe_internal.model.tables.interpolant import Interpolant
 from fpe_internal.studies.fitting.sources import Source
 
 # A name that is neither a function's nor part of an observable such as flux.xmax. A superscript is a power.
@@ -21,6 +25,7 @@ _BEFORE = re.compile(r"(?<![\w.])before\s*\(", re.IGNORECASE)
 _PLAIN_OBSERVABLES = ("t", "mass", "survival", "msd", "decay")
 _DOTTED = re.compile(r"[^\W\d]\.\w")
 _MOST_PARTS = 2000  # of one formula, with its short names written out
+_MOST_NESTING = 20  # of before() and short names within one another
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ class RowFormula:
     """One `column`, or else a formula. `plain` is its `text` with names in place of what the parser cannot read.
 
     Those names stand for `parts`, which have a value in each row, and for the means before t = 0 of `averaged`.
+    `tables` are those of the case that it calls.
     """
 
     text: str
@@ -46,6 +52,7 @@ class RowFormula:
     plain: str = ""
     parts: Mapping[str, "RowFormula"] = field(default_factory=dict)
     averaged: Mapping[str, "RowFormula"] = field(default_factory=dict)
+    tables: Mapping[str, Interpolant] = field(default_factory=dict)
 
     def walk(self, into_means: bool = True) -> Iterator["RowFormula"]:
         """Each formula after those that it needs."""
@@ -66,7 +73,7 @@ class RowFormula:
 
     def parsed(self, parameters: Mapping[str, float], observables: tuple[str, ...] = ()) -> Formula:
         try:
-            return Formula.parse(self.plain, parameters, [*observables, *self.parts, *self.averaged])
+            return Formula.parse(self.plain, parameters, [*observables, *self.parts, *self.averaged], self.tables)
         except InputError as error:
             spellings = {name: f"before({argument.text})" for name, argument in self.averaged.items()}
             spellings |= {name: part.text for name, part in self.parts.items()}
@@ -85,12 +92,13 @@ class RowFormula:
 class RowFormulas:
     """Tells which words of a formula are columns of `source`, short names for some, or parameters."""
 
-    def __init__(self, source: Source, short_names: Mapping[str, Column], parameters: Mapping[str, float]) -> None:
+    def __init__(self, source: Source, short_names: Mapping[str, Column], case: Case) -> None:
         self._source, self._headers = source, source.headers
-        self._short_names, self._parameters = short_names, parameters
+        self._short_names, self._parameters = short_names, case.parameters
+        self._tables = interpolants(case.tables)
         self._open: list[str] = []  # the short names whose meaning is being worked out
-        self._count = 0
-        if both := [name for name in short_names if name in parameters]:
+        self._count = self._depth = 0
+        if both := [name for name in short_names if name in case.parameters]:
             raise InputError(f"columns: '{both[0]}' is a parameter too; choose another short name")
 
     def of_data(self, given: Column) -> RowFormula:
@@ -104,10 +112,21 @@ class RowFormulas:
         self._count = 0
         return self._formula(text, of_model=True)
 
+    @contextmanager
+    def _nested(self) -> Iterator[None]:
+        if self._depth == _MOST_NESTING:
+            raise InputError(f"before() and short names are nested more than {_MOST_NESTING} deep; flatten them")
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
+
     def _short(self, name: str) -> RowFormula:
         self._open.append(name)
         try:
-            return self._measured(self._short_names[name])
+            with self._nested():
+                return self._measured(self._short_names[name])
         finally:
             self._open.pop()
 
@@ -138,7 +157,8 @@ class RowFormulas:
         plain = unicodedata.normalize("NFC", text)
         while call := _BEFORE.search(plain):
             end, name = _closing_bracket(plain, call.end()), self._new_name()
-            averaged[name] = self._formula(plain[call.end() : end].strip(), of_model=False)
+            with self._nested():
+                averaged[name] = self._formula(plain[call.end() : end].strip(), of_model=False)
             averaged[name].parsed(self._parameters)
             plain = f"{plain[: call.start()]} {name} {plain[end + 1 :]}".strip()
         for header in sorted((own for own in self._headers if own in plain), key=lambda own: (-len(own), own)):
@@ -151,7 +171,20 @@ class RowFormulas:
             if name not in parts and name not in averaged and self._is_column(name, of_model):
                 self._new_name()
                 parts[name] = self._named(name)
-        return RowFormula(text, None, plain, parts, averaged)
+        if not of_model:
+            self._require_plain_letters(_NAME.findall(plain))
+        tables = {name: table for name, table in self._tables.items() if name in plain}
+        return RowFormula(text, None, plain, parts, averaged, tables)
+
+    def _require_plain_letters(self, names: list[str]) -> None:
+        """In "B - D", D may be the next column but one, although it is a parameter."""
+        letters = [name for name in names if re.fullmatch("[A-Z]", name) and name not in self._short_names]
+        columns = [name for name in letters if name not in self._parameters and name not in self._headers]
+        if columns and (doubtful := [name for name in letters if name in self._parameters]):
+            raise InputError(
+                f"'{doubtful[0]}' may be the parameter or, like {columns[0]}, a column's letter; give the columns "
+                "short names in `columns`"
+            )
 
     def _new_name(self) -> str:
         self._count += 1
