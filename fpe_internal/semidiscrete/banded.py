@@ -73,6 +73,22 @@ class BandedSystem(SmallSystem):
         mass = _interleaved(self.mass, np.eye(len(self.free))).toarray()[free]
         return float(np.linalg.eigvals(scipy.linalg.solve(mass, self._matrix.toarray()[free])).real.min(initial=np.inf))
 
+    def log_determinants(self, z: Array) -> Array:
+        """Of diag(phi(z))^-1 T(z), which at high frequencies is that of B. The phases are right modulo 2 pi."""
+        batch, free = max(1, _BATCH_ENTRIES // self._bands[0].size), self.free.T.ravel()
+        parts = []
+        for start in range(0, len(z), batch):
+            bands, pivots, scales = self._factors(z[start : start + batch])
+            swaps = pivots != np.arange(len(pivots))
+            logarithms = (np.log(bands[2 * self._width]) + 1j * np.pi * swaps).reshape(-1, len(free))
+            parts.append(logarithms.sum(axis=1) - np.log(scales[free]).sum())
+        return np.concatenate(parts) - np.log(symbols(self.memories, z)) @ self.free.sum(axis=1)
+
+    @cached_property
+    def fastest_rate(self) -> float:
+        """About the largest magnitude of an eigenvalue of B^-1 L."""
+        return float((abs(self._matrix).sum(axis=1) / np.repeat(self.mass.diagonal(), len(self.free))).max())
+
     # Below, vectors are [node, state, frequency, load], and matrices have the states of each node side by side.
 
     def _solved(self, z: Array, loads: Array) -> tuple[Array, Array]:
@@ -81,7 +97,7 @@ class BandedSystem(SmallSystem):
         if self.balance_state is not None:
             right[:, self.balance_state] = right.sum(axis=1)
         solution = self._preconditioned(factors, right)
-        errors = EPSILON * self._fastest_rate / abs(phi).min(axis=0)
+        errors = EPSILON * self.fastest_rate / abs(phi).min(axis=0)
         if errors.max() > self.accuracy:
             solution, errors = self._refined(factors, phi, right, solution)
             if self.free.all():
@@ -190,16 +206,12 @@ class BandedSystem(SmallSystem):
         return self._transport_matrix + self._switching_matrix
 
     @cached_property
-    def _fastest_rate(self) -> float:
-        return float((abs(self._matrix).sum(axis=1) / np.repeat(self.mass.diagonal(), len(self.free))).max())
-
-    @cached_property
     def _equations(self) -> tuple[Any, Any]:
         """L and B with the sum of the equations in its place. A trace of a leak keeps them regular at any z."""
         summing, others = np.eye(len(self.free)), np.eye(len(self.free))
         if self.balance_state is not None:
             summing[self.balance_state], others[self.balance_state] = 1, 0
-        nodes = scipy.sparse.eye_array(self.mass.shape[0])
+        nodes = scipy.sparse.eye_array(self.mass.shape[0], format="csr")
         constant = _interleaved(nodes, summing) @ self._transport_matrix
         constant = constant + _interleaved(nodes, others) @ self._switching_matrix
         leak = scipy.sparse.diags_array(4 * EPSILON * abs(constant.diagonal()))
@@ -225,4 +237,8 @@ class BandedSystem(SmallSystem):
 
 
 def _interleaved(matrix: Any, coupling: Array) -> Any:
-    return scipy.sparse.kron(matrix, scipy.sparse.coo_array(coupling), format="csr")
+    """The Kronecker product of a CSR matrix and a small dense one."""
+    blocks = matrix.data[:, None, None] * coupling, matrix.indices, matrix.indptr
+    product = scipy.sparse.bsr_array(blocks, shape=(len(coupling) * matrix.shape[0],) * 2).tocsr()
+    product.eliminate_zeros()
+    return product
