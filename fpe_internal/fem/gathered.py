@@ -1,7 +1,6 @@
 """The whole system of a small mesh on every rank, numbered so that its matrix is banded."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,7 +40,7 @@ class Gathered:
 
     def model(self, accuracy: float) -> "GatheredModel":
         """Its solutions are refined to the relative `accuracy`."""
-        system, matrix = self.system, functools.cache(self.matrix)
+        system, matrix = self.system, self.matrix
         nothing = scipy.sparse.csr_array((system.space.global_size,) * 2)
 
         def part(transport: Transport, conservative: bool) -> Any:
@@ -65,13 +64,17 @@ class Gathered:
 
     @cached_property
     def _order(self) -> Array:
-        return reverse_cuthill_mckee(self._as_assembled(self.system.space.mass), symmetric_mode=True)
+        space = self.system.space
+        return space.cache.get(
+            "banded order", lambda: reverse_cuthill_mckee(self._as_assembled(space.mass), symmetric_mode=True)
+        )
 
     def _as_assembled(self, operator: Operator) -> Any:
         return scipy.sparse.vstack(self.system.space.comm.allgather(operator.local_rows()), format="csr")
 
     def matrix(self, operator: Operator) -> Any:
-        return self._as_assembled(operator)[self._order][:, self._order]
+        order, cache = self._order, self.system.space.cache
+        return cache.get(("gathered", operator), lambda: self._as_assembled(operator)[order][:, order], lifetime=1)
 
     def everywhere(self, values: Array) -> Array:
         """Values on all nodes of the banded system, from those on this rank's."""

@@ -21,6 +21,7 @@ from fpe_internal.model import fields
 from fpe_internal.model.fields import Data, Field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.observe import Observe
+from fpe_internal.model.problem import Problem
 from fpe_internal.observables.functionals import Decay, Fluxes, Integral, Mean, Norms, Observable, Survival, View
 from fpe_internal.observables.planes import Crossing
 from fpe_internal.observables.profiles import Profile
@@ -72,13 +73,9 @@ class Observables:
         return self.reader(View(space, NodalValues(space), (), None))(start)[0], values[0]
 
 
-def observables_of(
-    system: MeshSystem, observe: Observe, states: Sequence[str], supplied: bool, times: Array | None = None
-) -> Observables:
-    """Built before the solve, so that a bad probe costs no time. `supplied` tells that particles enter later on.
-
-    Knowing the positive output `times` beforehand saves work.
-    """
+def observables_of(system: MeshSystem, problem: Problem, times: Array | None = None) -> Observables:
+    """Built before the solve, so that a bad probe costs no time. To be read, they need the positive output `times`."""
+    observe, states = problem.observe, problem.names
     space, cautions, remainder = system.space, [], Remainder(system, times)
     members: list[Observable] = [
         Integral.named("mass", states, space.weights),
@@ -95,7 +92,7 @@ def observables_of(
     members.append(Fluxes([f"flux.{key}" for key in system.outlets]))
     for number, (name, plane) in enumerate(observe.planes.items()):
         with located(f"observe.planes.{name}"):
-            members.append(Crossing.of(name, plane, number, system))
+            members.append(Crossing.of(name, plane, number, system, problem.states, remainder))
     if system.decays.any():
         members.append(Decay(["decay"], system.decays))
     if observe.msd_origin is not None:
@@ -103,7 +100,7 @@ def observables_of(
         shape = Formula.parse(squares)
         members.append(Mean(["msd"], integrals(space, shape, "observe.msd_origin")[0], remainder.against(shape)))
     mass, magnitude = allreduce(space.comm, [system.loads.initial.sum(), abs(system.loads.initial).sum()])
-    if mass > _NO_MASS * magnitude and not supplied and not system.closed:
+    if mass > _NO_MASS * magnitude and not problem.supplied and not system.closed:
         members.append(Survival(["survival"], float(mass)))
     elif observe.quantiles:
         raise InputError(

@@ -5,8 +5,8 @@ wall it is what the equations leave over, load - B (dG/dt + decay G) - L U, test
 and 0 on the other Dirichlet walls.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,10 +36,14 @@ class _Weights(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class WallFluxes:
     """On the whole mesh any test functions serve. A reduced model's residual is small only against smooth ones,
-    which its `extension` gives."""
+    which its `extension` gives.
+
+    A wall that is among the `shares` counts with that weight, a function given by its nodal values.
+    """
 
     system: MeshSystem
     extension: Extension | None = None
+    shares: Mapping[Wall, Array] = field(default_factory=dict)
 
     def reader(self, representation: Representation) -> Callable[[Trajectory], Array]:
         """The map to [time, wall]."""
@@ -48,6 +52,8 @@ class WallFluxes:
 
     def largest_terms(self, model: ReducedModel, trajectory: Trajectory) -> Array:
         """At each time, a bound on the terms that may cancel in a flux, and so the scale of its rounding errors."""
+        if not self._weights:  # a closed surface has no wall
+            return np.zeros(len(trajectory.times))
         on_activity = model.restricted(np.array([weights.on_activity for weights in self._weights.values()]))
         on_amplitudes = sum(abs(weights.on_amplitudes) for weights in self._weights.values())
         return lengths(trajectory.activity) @ lengths(on_activity, (0, 2)) + abs(trajectory.amplitudes) @ on_amplitudes
@@ -82,8 +88,8 @@ class WallFluxes:
         on_amplitudes = np.zeros((len(members), len(system.loads.vectors)))
         for own, of_lifts, change in zip(weights[:, 0], on_amplitudes, members, strict=True):
             if change.wall is wall:
-                own += change.column[change.origin] * change.operator(np.ones(space.size))
-            if test is not None and (len(self._tests) > 1 or not change.operator.conservative):
+                own += change.column[change.origin] * change.operator(self._share(wall))
+            if test is not None and not (self._tests_with_one and change.operator.conservative):
                 own -= change.operator.transposed(change.column @ test)
             for lift in (lift for lift in system.loads.lifts if lift.state == change.origin):
                 of_lifts[lift.loads] = lift.vectors @ own
@@ -98,9 +104,9 @@ class WallFluxes:
 
     def _of_sampled_loads(self, wall: Wall, t: float) -> float:
         loads = self.system.loads
-        local = -sum(load.vector_at(t).sum() for load in loads.sampled if load.wall is wall)
+        local = -sum(float(load.vector_at(t) @ self._share(wall)) for load in loads.sampled if load.wall is wall)
         if wall in self._tests:
-            local += np.vdot(self._tests[wall], loads.sampled_at(t))
+            local += float(np.vdot(self._tests[wall], loads.sampled_at(t)))
         return float(allreduce(self.system.space.comm, local))
 
     @cached_property
@@ -111,12 +117,12 @@ class WallFluxes:
         system, space, vectors = self.system, self.system.space, self.system.loads.vectors
         on_activity, on_amplitudes = np.zeros(system.free.shape), np.zeros(len(vectors))
         for state, operator, weight in outlet.terms:
-            on_activity[state] += weight * operator(np.ones(space.size))
+            on_activity[state] += weight * operator(self._share(outlet.wall))
         for lift in system.loads.lifts:
             on_amplitudes[lift.loads] += lift.vectors @ on_activity[lift.state]
         for wall, place in system.loads.inflows:
             if wall is outlet.wall:
-                on_amplitudes[place] -= [vector.sum() for vector in vectors[place]]
+                on_amplitudes[place] -= [(vector @ self._share(wall)).sum() for vector in vectors[place]]
         if (test := self._tests.get(outlet.wall)) is None:
             return _Weights(on_activity, None, allreduce(space.comm, on_amplitudes))
         # Switching acts only on differences between the states' test functions, so fast rates cancel exactly.
@@ -125,7 +131,7 @@ class WallFluxes:
             on_activity += operator(generator.T @ differences)
         for state, transport in enumerate(system.transports):
             for operator, weight in transport.terms:
-                if len(self._tests) > 1 or not operator.conservative:  # which makes it vanish against 1
+                if not (self._tests_with_one and operator.conservative):  # which makes it vanish against 1
                     on_activity[state] -= transport.scale * weight * operator.transposed(test[state])
         on_amplitudes += self._tested_loads(test)
         return _Weights(on_activity, space.mass(test), allreduce(space.comm, on_amplitudes))
@@ -140,9 +146,27 @@ class WallFluxes:
                 tested[lift.loads] += operator(lift.vectors) @ (generator[:, lift.state] @ (test - test[0]))
         return tested
 
+    def _share(self, wall: Wall) -> Array:
+        return self.shares.get(wall, np.ones(self.system.space.size))
+
+    @property
+    def _tests_with_one(self) -> bool:
+        return len(self._tests) < 2 and not self._tests.keys() & self.shares.keys()
+
     @cached_property
     def _tests(self) -> dict[Wall, Array]:
-        """For each Dirichlet wall, [state, node]. Where walls meet they share the node, and all add up to 1."""
+        """For each Dirichlet wall, [state, node]. Without shares they add up to 1."""
+        tests = self._whole_tests()
+        walls = tuple(tests)
+        for wall in (wall for wall in walls if wall in self.shares):
+            meeting = np.sum([other.dofs for other in walls], axis=0).clip(1)
+            common = (wall.dofs / meeting * self.shares[wall])[None]
+            common = self.extension(walls, common) if self.extension else common
+            tests[wall] = np.where(self.system.free, common, tests[wall] * self.shares[wall])
+        return tests
+
+    def _whole_tests(self) -> dict[Wall, Array]:
+        """Where walls meet they share the node."""
         system = self.system
         walls = tuple(dict.fromkeys(wall for transport in system.transports for wall in transport.dirichlet))
         if len(walls) < 2:

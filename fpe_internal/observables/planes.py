@@ -8,50 +8,55 @@ The last term is what leaves through the walls behind the plane (fluxes.py). No 
 like a region's content, and the plane may cut cells. The amount that has crossed is its integral over time.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError
 from fpe_internal.evolution.tally import Tallied
 from fpe_internal.fem.forcing import integrals
-from fpe_internal.fem.linear_solvers import solve_mass
-from fpe_internal.fem.space import Space
-from fpe_internal.fem.system import MeshSystem, Transport
-from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.fem.half_spaces import HalfSpace
+from fpe_internal.fem.system import MeshSystem
+from fpe_internal.fem.walls import Wall
+from fpe_internal.model.fields import Callback, Data, Pointwise, Symbolic, as_field
 from fpe_internal.model.observe import Plane
+from fpe_internal.model.state import PointMass, State
 from fpe_internal.observables.functionals import Observable, Reader, View
+from fpe_internal.observables.remainder import Addition, Remainder
 from fpe_internal.parallel import allreduce, anywhere
 from fpe_internal.semidiscrete.signals import JUST_BEFORE
 from fpe_internal.semidiscrete.system import Trajectory, load_slices
-
-# A node lies on a plane if it is within this share of the mesh's extent along the normal.
-_ON_PLANE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Crossing(Observable):
     """The columns plane.NAME and crossed.NAME. The second is tally `number` of a trajectory.
 
-    `weights` is the load vector of chi, and `test` its projection. `walls` tells which of the outlets lie behind.
+    `weights` is the load vector of chi, and `on_walls` holds chi on each wall. `supplies` is what each load brings to
+    the part behind. `released` is what both columns gain from the remainder of immobile states' data.
     """
 
     number: int
     system: MeshSystem
+    half: HalfSpace
     weights: Array
-    test: Array
-    walls: Array
+    on_walls: Mapping[Wall, Array | float]
+    supplies: Array
+    released: Addition | None
 
     @classmethod
-    def of(cls, name: str, plane: Plane, number: int, system: MeshSystem) -> "Crossing":
-        space = system.space
-        if len(plane.point) != (dimension := space.mesh.geometry.dim):
-            raise InputError(f"point has {len(plane.point)} component(s); give {dimension}, and a normal with as many")
-        heights = _heights(space, plane)
-        weights = integrals(space, _behind(plane), "it")[0]
-        test = space.cache.get(("behind", plane), lambda: solve_mass(space, Transport(), weights))
-        return cls([f"plane.{name}", f"crossed.{name}"], number, system, weights, test, _walls_behind(system, heights))
+    def of(
+        cls, name: str, plane: Plane, number: int, system: MeshSystem, states: Sequence[State], remainder: Remainder
+    ) -> "Crossing":
+        half = HalfSpace.behind(plane, system.space)
+        on_walls = {wall: half.on_wall(wall) if is_open else 0.0 for wall, is_open in _walls(system)}
+        parts = half.weights, on_walls, _supplies(system, half, states), remainder.released(half.indicator)
+        return cls([f"plane.{name}", f"crossed.{name}"], number, system, half, *parts)
+
+    def leaves_through(self, wall: Wall) -> bool:
+        """Whether any of the wall lies behind, and lets particles pass."""
+        return isinstance(chi := self.on_walls[wall], np.ndarray) or chi > 0
 
     def reader(self, view: View) -> Reader:
         flux = self.flux_reader(view)
@@ -60,69 +65,73 @@ class Crossing(Observable):
             crossed = np.where(trajectory.times == 0, 0.0, np.nan)
             if isinstance(trajectory, Tallied):
                 crossed = trajectory.tallies[:, self.number]
-            return np.column_stack([flux(trajectory), crossed])
+            values = np.column_stack([flux(trajectory), crossed])
+            return values + self.released(trajectory.times) if self.released else values
 
         return read
 
     def flux_reader(self, view: View) -> Reader:
-        """It is linear in the trajectory."""
+        """Without the remainder's part, it is linear in the trajectory."""
         if view.fluxes is None:
             return lambda trajectory: np.full((len(trajectory.times), 1), np.nan)
-        loads, decays = self.system.loads, self.system.decays[:, None]
-        content, through_walls = (
-            view.representation.functionals(self.weights[None, None]),
-            view.fluxes.reader(view.representation),
-        )
-        on_amplitudes = self._tested_loads()
-        sources = [load for load in loads.sampled if load.wall is None]
+        cut = {wall: chi for wall, chi in self.on_walls.items() if isinstance(chi, np.ndarray)}
+        counted = [1.0 if wall in cut else chi for wall, chi in self.on_walls.items()]
+        through_walls = (replace(view.fluxes, shares=cut) if cut else view.fluxes).reader(view.representation)
+        content, decays = view.representation.functionals(self.weights[None, None]), self.system.decays[:, None]
+        sampled, test = [load for load in self.system.loads.sampled if load.wall is None], self.half.projection
 
         def read(trajectory: Trajectory) -> Array:
-            flux = trajectory.amplitudes @ on_amplitudes - through_walls(trajectory) @ self.walls
+            flux = trajectory.amplitudes @ self.supplies - through_walls(trajectory) @ counted
             flux -= content(trajectory.density_rate + decays * trajectory.density).sum(axis=(1, 2))
-            for load in sources:
-                flux += allreduce(
-                    view.space.comm, [self.test @ load.vector_at(t * JUST_BEFORE) for t in trajectory.times]
-                )
+            for load in sampled:
+                flux += allreduce(view.space.comm, [test @ load.vector_at(t * JUST_BEFORE) for t in trajectory.times])
             return flux[:, None]
 
         return read
 
-    def _tested_loads(self) -> Array:
-        """What each load brings to the cells behind: initial data, sources, and the storage of a lift."""
-        loads = self.system.loads
-        tested = np.array([vector.sum(axis=0) @ self.test for vector in loads.vectors])
-        for forcing, place in load_slices(loads.forcings):
-            if forcing.memory is not None:  # it stands for transport, or for a wall's term
-                tested[place] = 0
-        for _, place in loads.inflows:
-            tested[place] = 0
-        return allreduce(self.system.space.comm, tested)
 
-
-def _behind(plane: Plane) -> Formula:
-    terms = (f"({n!r}) * ({axis} - ({p!r}))" for axis, p, n in zip("xyz", plane.point, plane.normal, strict=False) if n)
-    return Formula.parse(f"{' + '.join(terms)} < 0")
-
-
-def _heights(space: Space, plane: Plane) -> Array:
-    """Of this rank's nodes above the plane. One that lies on it counts as ahead, unless all others do."""
-    heights = (space.coordinates[: space.size, : len(plane.point)] - plane.point) @ plane.normal
-    lowest, highest = (
-        pick(space.comm.allgather(pick([*heights, default]))) for pick, default in ((min, np.inf), (max, -np.inf))
+def _walls(system: MeshSystem) -> Iterator[tuple[Wall, bool]]:
+    """Each, and whether anything can pass it."""
+    loads, changes = system.loads, system.changes.members if system.changes else ()
+    passed = (
+        {wall for wall, _ in loads.inflows}
+        | {load.wall for load in loads.sampled}
+        | {change.wall for change in changes}
     )
-    slack = _ON_PLANE * (highest - lowest)
-    if lowest > slack or highest < -slack:
-        raise InputError("it misses the mesh; move its point inside")
-    return heights + (slack if lowest < -slack else -slack)
+    passed |= {wall for transport in system.transports for wall in transport.dirichlet}
+    return ((outlet.wall, bool(outlet.terms) or outlet.wall in passed) for outlet in system.outlets.values())
 
 
-def _walls_behind(system: MeshSystem, heights: Array) -> Array:
-    comm, behind = system.space.comm, []
-    for key, outlet in system.outlets.items():
-        wall, own = outlet.wall, heights[outlet.wall.touched.dofs]
-        behind.append(anywhere(comm, (own < 0).any()))
-        entering = [*(own for own, _ in system.loads.inflows), *(load.wall for load in system.loads.sampled)]
-        is_open = outlet.terms or wall in entering or any(wall in t.dirichlet for t in system.transports)
-        if is_open and behind[-1] and anywhere(comm, (own > 0).any()):
-            raise InputError(f"it cuts the wall {key}, which does not reflect")
-    return np.array(behind, float)
+def _supplies(system: MeshSystem, half: HalfSpace, states: Sequence[State]) -> Array:
+    """For each load: the part behind of initial data and sources, and of the storage of a prescribed density.
+
+    A load vector tells only the integral of the data's projection. Where data jump at the plane, that smears a share of
+    a cell across it, which a mobile state soon makes up for. So for those states the data themselves are integrated.
+    """
+    loads, space, test = system.loads, system.space, half.projection
+    by_state = allreduce(space.comm, [vector @ test for vector in loads.vectors])
+    inflows, sources = [place for _, place in loads.inflows], []
+    for forcing, place in load_slices(loads.forcings):
+        if forcing.memory is not None or place in inflows:  # transport's part of a lift, or a wall's term
+            by_state[place] = 0
+        elif not forcing.differentiated and len(forcing.vectors) == 1:
+            sources.append((place.start, forcing.vectors[0]))
+    for index, state in ((index, state) for index, state in enumerate(states) if state.mobile):
+        if isinstance(state.initial, PointMass):
+            by_state[0, index] = state.initial.mass * half.at(state.initial.point)
+        elif state.projection != "ritz" and (terms := _terms(state.initial)):
+            by_state[0, index] = sum(factor * half.integral(shape) for factor, shape in terms)
+        for factor, shape in _terms(state.source):
+            own = factor * integrals(space, shape.function if isinstance(shape, Callback) else shape, "it")[0]
+            for load, vector in sources:
+                if anywhere(space.comm, own.any()) and not anywhere(space.comm, (vector[index] != own).any()):
+                    by_state[load, index] = factor * half.integral(shape)
+    return by_state.sum(axis=1)
+
+
+def _terms(data: Data) -> list[tuple[float, Pointwise]]:
+    """The shapes of which data consist, each with its factor, which is 1 if a signal carries it; or none."""
+    field = as_field(data)
+    if isinstance(field, Symbolic) or field.constant is not None:
+        return []
+    return [(1.0 if factor.constant is None else factor.constant, shape) for factor, shape in field.separated() or []]

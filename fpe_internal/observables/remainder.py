@@ -10,7 +10,7 @@ A weight w, such as a region's, then gains (w - P w, r) times that response. Thi
 Where rates out of immobile states vary, the cells are grouped by their rates, and each group has its own response.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,6 +18,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.laplace.inversion import Inversion
+from fpe_internal.evolution.tally import integrated
 from fpe_internal.fem.points import cell_at
 from fpe_internal.fem.projection import jumps, overlaps, remainder_at
 from fpe_internal.fem.system import MeshSystem
@@ -56,6 +57,16 @@ class Remainder:
         if not self._deposits or isinstance(weight, Symbolic):
             return None
         return self._linear(np.array([self._by_group(overlaps(self._space, weight, d.shape)) for d in self._deposits]))
+
+    def released(self, weight: Field) -> Addition | None:
+        """What the remainder hands to mobile states, times `weight`, as [time, (rate, amount so far)].
+
+        The elements never see it, as it is gone within a cell's width.
+        """
+        if not self._deposits or isinstance(weight, Symbolic):
+            return None
+        shares = np.array([self._by_group(overlaps(self._space, weight, d.shape)) for d in self._deposits])
+        return lambda times: np.tensordot(self._releases, shares, 2)[np.searchsorted(np.r_[0, self._times], times)]
 
     def at(self, point: Sequence[float]) -> Addition | None:
         if not self._deposits:
@@ -104,14 +115,30 @@ class Remainder:
         return self._inverted(self._times)
 
     def _inverted(self, times: Array) -> Array:
-        generators, responses = self._groups[1], []
+        responses = [factor * Inversion(times, _TOLERANCE)(system).density for factor, system in self._standing()]
+        return np.stack(responses, axis=2)
+
+    @cached_property
+    def _releases(self) -> Array:
+        """[time, (rate, amount), deposit, group] for a unit of each deposit, at t = 0 and the foreseen times."""
+        inversion, leaving = Inversion(self._times, _TOLERANCE), -self._groups[1].sum(axis=1).T  # [state, group]
+        releases = np.zeros((1 + len(self._times), 2, len(self._deposits), leaving.shape[1]))
+        for index, (factor, system) in enumerate(self._standing()):
+            for kind, own in enumerate((system, integrated(system))):
+                releases[1:, kind, index] = factor * (leaving * inversion(own).activity).sum(axis=1)
+        return releases
+
+    def _standing(self) -> Iterator[tuple[float, "_StandingSystem"]]:
+        """For each deposit, its factor and the system that a unit of it loads."""
+        generators = self._groups[1]
         memories = [self._system.memories[state] for state in self._immobile]
         for deposit in self._deposits:
             unit = np.zeros((1, len(memories), len(generators)))
             unit[0, self._immobile.index(deposit.state)] = 1
-            system = _StandingSystem(memories, [Forcing(unit, deposit.signal, deposit.initial)], generators)
-            responses.append(deposit.factor * Inversion(times, _TOLERANCE)(system).density)
-        return np.stack(responses, axis=2)
+            yield (
+                deposit.factor,
+                _StandingSystem(memories, [Forcing(unit, deposit.signal, deposit.initial)], generators),
+            )
 
     @cached_property
     def _groups(self) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ On the direct road that is the whole system, gathered on every rank and solved b
 It is taken where it is cheaper than a reduction, or where a reduction has failed.
 """
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,6 +54,22 @@ class CheckedModel:
     def failed(self, tolerance: float) -> bool:
         """Whether the reduction is to blame for an error above the tolerance."""
         return any(errors.blames_the_model(tolerance) for errors in self.errors)
+
+
+class KeptBases(Reducer):
+    """With drift, a basis is kept only while the operator stays. One for another Peclet number would grow to four
+    times the size of a new one before it served."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._latest: Transport | None = None
+
+    def subspace(self, system: MeshSystem, solvers: Solvers, band: Band) -> Subspace:
+        transport = system.shared_transport
+        if transport is not None and not transport.symmetric and transport != self._latest:
+            super().__init__()
+        self._latest = transport
+        return super().subspace(system, solvers, band)
 
 
 class SmallModels:
@@ -116,11 +133,13 @@ class SmallModels:
     @cached_property
     def _reduced_fluxes(self) -> WallFluxes:
         space = self._system.space
+
         # Fluxes are tested with smooth extensions of each wall's indicator. Any will do, so one serves a whole fit.
-        return WallFluxes(
-            self._system,
-            lambda walls, values: space.cache.get(("extension", walls), lambda: self._extended(walls, values)),
-        )
+        def extension(walls: tuple[Wall, ...], values: Array) -> Array:
+            key = "extension", walls, *space.comm.allgather(hashlib.sha256(values.tobytes()).digest())
+            return space.cache.get(key, lambda: self._extended(walls, values))
+
+        return WallFluxes(self._system, extension)
 
     def _extended(self, walls: tuple[Wall, ...], values: Array) -> Array:
         """The solution of a diffusion problem with these values on the walls, by factors at hand if there are any."""

@@ -43,7 +43,10 @@ class Checkpoints(Protocol):
 
 @dataclass(frozen=True)
 class Request:
-    """`times` are the positive output times; `growth` is the system's growth rate."""
+    """`times` are the positive output times; `growth` is the system's growth rate.
+
+    `plane_fluxes` reads the fluxes through planes, if there are any, which must converge as those through walls do.
+    """
 
     system: MeshSystem
     solvers: Solvers
@@ -55,6 +58,7 @@ class Request:
     solver: Solver
     progress: Progress
     checkpoints: Checkpoints | None
+    plane_fluxes: Callable[[View], Rates] | None = None
 
 
 @dataclass

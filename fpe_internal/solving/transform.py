@@ -8,10 +8,12 @@ import numpy as np
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.laplace.inversion import Inversion
 from fpe_internal.evolution.tally import Rates, Tallied, integrated
+from fpe_internal.fem.gathered import GatheredModel
 from fpe_internal.observables.functionals import Norms
 from fpe_internal.reduction.estimate import Watched
 from fpe_internal.reduction.model import ReducedModel
 from fpe_internal.semidiscrete.growth import growth_rate, refuse_overflow
+from fpe_internal.semidiscrete.stability import is_unstable
 from fpe_internal.semidiscrete.system import Trajectory
 from fpe_internal.solving.models import CheckedModel, Model
 from fpe_internal.solving.route import Account, Request, Route
@@ -37,8 +39,10 @@ class Watcher:
         watched = [
             Watched("density", trajectory.times, trajectory.density, sizes, model.norm_scale * trajectory.errors)
         ]
-        if isinstance(model, ReducedModel) and view.fluxes and not system.closed:
+        planes = self._request.plane_fluxes
+        if isinstance(model, ReducedModel) and view.fluxes and (planes or not system.closed):
             fluxes = view.fluxes.reader(model)(trajectory)
+            fluxes = np.hstack([fluxes, planes(view)(trajectory)]) if planes else fluxes
             # sqrt(volume) x norm bounds the mass, whatever the signs of the data.
             scales = abs(fluxes).sum(axis=1) + math.sqrt(system.space.volume) * sizes / trajectory.times
             relative_noise = ratio(trajectory.errors, lengths(trajectory.density, (1, 2))).clip(max=1)
@@ -69,6 +73,9 @@ def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
     checked = request.models.checked(request.band, watcher, model_tolerance(request))
     model, account = checked.model, Account()
     account_for_model(account, checked, times, request.solver.tolerance)
+    if isinstance(model, GatheredModel) and request.system.space.comm.bcast(is_unstable(model.system, request.end)):
+        cause = "the discrete system is unstable: it has a growing mode that the equation lacks; refine the mesh"
+        account.add_errors(times[-1:], np.ones(1), np.ones(1), request.solver.tolerance, cause)
 
     def outputs(done: int) -> Iterator[Trajectory]:
         if len(times) == len(request.times) and (known := watcher.trajectory_of(model)):

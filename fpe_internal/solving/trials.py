@@ -1,19 +1,31 @@
 """Cheap, unchecked solutions of problems near those that were last solved, which are smooth in their parameters."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from fpe_internal.arrays import Array
+from fpe_internal.arrays import EPSILON, Array
 from fpe_internal.evolution.laplace.inversion import Inversion
-from fpe_internal.evolution.tally import Tallied, integrated
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.observables.columns import Observables
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.model import ReducedModel, projected
+from fpe_internal.reduction.shifts import effective_shifts, largest_eigenvalue
 from fpe_internal.solving.models import Model
 from fpe_internal.solving.route import Request
 from fpe_internal.solving.transform import model_growth
+from fpe_internal.solving.trial_columns import TrialColumns
+
+# A fit compares each value with data, to far fewer digits than a run's early outputs are held to. So one line may serve
+# this ratio of lags, which is enough for most records.
+_WINDOW = 4096.0
+# An inversion keeps the panels that any earlier trial needed, and so slows down as the search moves on. It starts
+# afresh once they are this many times as many as at first, or after so many trials.
+_MOST_BLOAT, _MOST_USES = 1.5, 40
+# Up to so many nodes, an operator's Schur form, or its eigenvectors, cost less than banded factors at each frequency.
+_MOST_MODES, _MOST_SYMMETRIC_MODES = 160, 300
+# Of the tolerance. Rounding is not smooth in the parameters, and differences magnify it.
+_SHARE_FOR_ROUNDING = 1e-3
 
 
 class Trials:
@@ -23,6 +35,7 @@ class Trials:
         self._solved: list[tuple[Hashable, Model]] = []
         self._bases: Sequence[Basis] | None = None
         self._inversion: Inversion | None = None
+        self._first_panels = self._uses = 0
 
     @property
     def available(self) -> bool:
@@ -33,10 +46,12 @@ class Trials:
         self._solved = [*self._solved[-1:], (_structure(system), model)] if model else []
         self._bases = None
 
-    def rows(self, request: Request, observables: Observables, with_fluxes: bool) -> Array | None:
-        """[time, column], or None if the system is too unlike the last one."""
+    def columns(
+        self, request: Request, observables: Observables, with_fluxes: bool, from_zero: bool
+    ) -> Mapping[str, Array] | None:
+        """None if the system is too unlike the last one. With `from_zero` they start with t = 0."""
         system, (structure, latest) = request.system, self._solved[-1]
-        if system.loads.sampled:
+        if system.loads.sampled or system.changes:
             return None
         model: Model
         if isinstance(latest, ReducedModel):
@@ -45,18 +60,24 @@ class Trials:
             model = projected(system, self._joined_bases(system, latest))
         elif system.may_grow:
             return None
+        elif _suits_modes(request) and (basis := _complete_basis(system)):
+            model = projected(system, [basis] * system.state_count)
         else:
             model = request.models.direct_model
-        if self._inversion is None or not np.array_equal(self._inversion.times, request.times):
-            self._inversion = Inversion(request.times, request.solver.tolerance)
-        growth = model_growth(request, model, request.end)
-        trajectory = self._inversion(model.system, growth)
         view = request.models.view(model, with_fluxes or bool(observables.crossings))
-        if observables.crossings:
-            trajectory = Tallied.of(
-                trajectory, observables.rates(view)(self._inversion(integrated(model.system), growth))
-            )
-        return observables.reader(view)(trajectory)
+        growth, first = model_growth(request, model, request.end), observables.initial()[0] if from_zero else None
+        return TrialColumns(observables, model, view, self._inversion_at(request), growth, first)
+
+    def _inversion_at(self, request: Request) -> Inversion:
+        kept = self._inversion
+        if kept and np.array_equal(kept.times, request.times):
+            self._first_panels = self._first_panels or kept.panel_count
+            if kept.panel_count <= _MOST_BLOAT * self._first_panels and self._uses < _MOST_USES:
+                self._uses += 1
+                return kept
+        self._inversion = Inversion(request.times, request.solver.tolerance, _WINDOW)
+        self._first_panels = self._uses = 0
+        return self._inversion
 
     def _joined_bases(self, system: MeshSystem, latest: ReducedModel) -> Sequence[Basis]:
         if self._bases is None:
@@ -70,6 +91,29 @@ class Trials:
                 by_state |= dict.fromkeys(states, basis)
             self._bases = [by_state[state] for state in range(system.state_count)]
         return self._bases
+
+
+def _suits_modes(request: Request) -> bool:
+    """Whether all modes of the mesh make a cheaper model than its bands, and one that rounding spoils as little."""
+    system, transport = request.system, request.system.shared_transport
+    if transport is None or not transport.terms:
+        return False
+    if system.space.global_size > (_MOST_SYMMETRIC_MODES if transport.symmetric else _MOST_MODES):
+        return False
+    rounding = EPSILON * largest_eigenvalue(system, transport) / effective_shifts(system, request.band.low).min()
+    return system.space.comm.bcast(rounding <= _SHARE_FOR_ROUNDING * request.solver.tolerance)
+
+
+def _complete_basis(system: MeshSystem) -> Basis | None:
+    """Of all free unknowns, so that projection loses nothing."""
+    space, free, dirichlet = system.space, system.free[0], system.transports[0].dirichlet
+
+    def complete() -> Basis | None:
+        basis, start = Basis(space, with_constant=not dirichlet), space.mass.matrix.owner_range[0]
+        basis.extend(np.eye(space.global_size, space.size, -start) * free)
+        return basis if basis.size == space.comm.allreduce(int(free.sum())) else None
+
+    return space.cache.get(("complete basis", dirichlet), complete)
 
 
 def _structure(system: MeshSystem) -> Hashable:

@@ -1,7 +1,7 @@
 """One solve from start to end: assemble, choose a route, record its outputs, and collect a Solution."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 
@@ -25,13 +25,12 @@ from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.reduction.growth_rate import mesh_growth_rate
-from fpe_internal.reduction.reducer import Reducer
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room
 from fpe_internal.solving.choice import chosen_route, refuse_the_transform
 from fpe_internal.solving.history_choice import history_bytes
-from fpe_internal.solving.models import SmallModels
+from fpe_internal.solving.models import KeptBases, SmallModels
 from fpe_internal.solving.passage import first_passage
 from fpe_internal.solving.recorder import Recorder, record
 from fpe_internal.solving.route import Account, Checkpoints, Request
@@ -66,7 +65,7 @@ class Workspace:
         self.forget_bases()
 
     def forget_bases(self) -> None:
-        self._reducer, self._trials = Reducer(), Trials()
+        self._reducer, self._trials = KeptBases(), Trials()
 
     def assembled(self, problem: Problem, time: Time, solver: Solver) -> Observables:
         """The observables, which hold the system: for their names and weights, not for their values.
@@ -75,7 +74,7 @@ class Workspace:
         """
         system = assemble(self._space_for(problem, solver), problem, _sampling(time, solver))
         system = replace(system, loads=replace(system.loads, deposits=()))
-        return observables_of(system, problem.observe, problem.names, problem.supplied)
+        return observables_of(system, problem)
 
     def prepare(self, problem: Problem, time: Time, solver: Solver, *, mesh_is_checked: bool = False) -> Prepared:
         """All that can find fault with the input. Where the mesh's error is checked, rules of thumb are left out."""
@@ -107,7 +106,7 @@ class Workspace:
             space.factorisations.next_problem()
             with closing(Solvers(space, solver.petsc)) as solvers:
                 with recorder.recording(space, problem.names, observables.columns):
-                    request = self._request(system, solvers, time, solver, progress, recorder.checkpoints)
+                    request = self._request(observables, solvers, time, solver, progress, recorder.checkpoints)
                     with _failures_explained(request):
                         route, model = chosen_route(request)
                         record(route, observables, time.values, progress, recorder)
@@ -120,7 +119,11 @@ class Workspace:
                         passage, of_passage = first_passage(request, model, levels, earliest)
         columns = dict(zip(observables.columns, np.array(recorder.rows).T.copy(), strict=True))
         # Too few given steps can do the same, and have their own warning.
-        if not solver.steps and (impossible := impossible_masses(system, columns["mass"])).any():
+        if (
+            not solver.steps
+            and route.account.error < 1
+            and (impossible := impossible_masses(system, columns["mass"])).any()
+        ):
             cause = "the total mass is impossible there, as the discrete system is unstable; refine the mesh"
             route.account.add_errors(time.values, 1.0 * impossible, np.ones(len(impossible)), solver.tolerance, cause)
         error, of_solve = _summed_up(route.account, request)
@@ -147,17 +150,16 @@ class Workspace:
             for index in range(len(recorder.rows), len(rows)):
                 recorder.add(rows[index], functools.partial(solution._nodal, index))
 
-    def trial(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> dict[str, Array]:
+    def trial(self, problem: Problem, time: Time, solver: Solver, with_fluxes: bool) -> Mapping[str, Array]:
         """The observables, unchecked, on the bases of the last solves if they suit: for the inner loop of a fit."""
         if self._trials.available and self._space and _serves(self._space, problem):
-            system, observables = _assembled(self._space, problem, time, solver)
+            _, observables = _assembled(self._space, problem, time, solver)
             with closing(Solvers(self._space, solver.petsc)) as solvers:
-                request = self._request(system, solvers, time, solver, Progress(), None, growth=0.0)
+                request = self._request(observables, solvers, time, solver, Progress(), None, growth=0.0)
                 with _failures_explained(request):
-                    rows = self._trials.rows(request, observables, with_fluxes)
-            if rows is not None:
-                rows = np.vstack([observables.initial()[0], rows]) if time.values[0] == 0 else rows
-                return dict(zip(observables.columns, rows.T, strict=True))
+                    columns = self._trials.columns(request, observables, with_fluxes, from_zero=time.values[0] == 0)
+            if columns is not None:
+                return columns
         return self.solve(problem, time, solver, Progress(), Recorder()).observables
 
     def _space_for(self, problem: Problem, solver: Solver) -> Space:
@@ -169,7 +171,7 @@ class Workspace:
 
     def _request(
         self,
-        system: MeshSystem,
+        observables: Observables,
         solvers: Solvers,
         time: Time,
         solver: Solver,
@@ -177,6 +179,7 @@ class Workspace:
         checkpoints: Checkpoints | None,
         growth: float | None = None,
     ) -> Request:
+        system, plane_fluxes = observables.system, observables.rates if observables.crossings else None
         times, step = positive_times(time), time.horizon / solver.steps if solver.steps else 0.0
         band = band_of(system, times, step)
         if growth is None:
@@ -185,7 +188,9 @@ class Workspace:
         if growth * step < 1:  # longer steps do not see the growth, and run with a warning
             refuse_overflow(growth, times[-1])
         models = SmallModels(system, solvers, self._reducer, solver, progress, len(times))
-        return Request(system, solvers, models, band, times, time.horizon, growth, solver, progress, checkpoints)
+        return Request(
+            system, solvers, models, band, times, time.horizon, growth, solver, progress, checkpoints, plane_fluxes
+        )
 
 
 def _serves(space: Space, problem: Problem) -> bool:
@@ -204,7 +209,7 @@ def _assembled(space: Space, problem: Problem, time: Time, solver: Solver) -> tu
     system = assemble(space, problem, _sampling(time, solver))
     if system.changes:
         refuse_the_transform(problem, solver)
-    observables = observables_of(system, problem.observe, problem.names, problem.supplied, positive_times(time))
+    observables = observables_of(system, problem, positive_times(time))
     for signal in system.signals:
         signal.resolve()
     return system, observables

@@ -91,7 +91,6 @@ mesh = { shape = "interval", cells = 16, degree = 2 }
 states.a = { alpha = 1, initial = "sin(pi * x)" }
 time = { end = 0.1, output = [0.05, 0.1] }
 output.fields = false
-boundary.xmin = "absorbing"
 observe.planes.gauge = "L / 4"
 observe.profiles."=$half/way" = { start = 0, end = "L / 2", points = 5 }
 """

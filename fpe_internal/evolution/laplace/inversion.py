@@ -176,7 +176,7 @@ class Inversion:
         batch = max(1, _BATCH // len(term.forcing.vectors))
         for part in np.split(rows, np.arange(batch, len(rows), batch)):
             lags = self.times[part].tobytes(), term.local_lags[part].tobytes()
-            total.add(part, term, _convolution_weights(term.forcing.signal, edges.tobytes(), *lags), impulse)
+            total.add(part, term, *_convolution_weights(term.forcing.signal, edges.tobytes(), *lags), impulse)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,12 +254,12 @@ class _Total:
             self._values[_as_slice(rows)] += factors[:, index, None, None] * responses.values[:, index]
         self._errors[rows] += (abs(factors).max(axis=2) * responses.errors).sum(axis=1)
 
-    def add(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
-        """The sum over lags of weights[row, component, lag] times the responses."""
+    def add(self, rows: Array, term: _Term, weights: Array, magnitudes: Array, responses: Responses) -> None:
+        """The sum over lags of weights[row, component, lag], which have these `magnitudes`, times the responses."""
         self._amplitudes[rows, term.loads] += weights @ responses.amplitudes
         if term.mixing is None:
-            self._values[rows] += np.tensordot(weights, responses.values, ((2, 1), (0, 1)))
-            self._errors[rows] += np.tensordot(abs(weights), responses.errors, ((2, 1), (0, 1)))
+            self._values[_as_slice(rows)] += np.tensordot(weights, responses.values, ((1, 2), (1, 0)))
+            self._errors[rows] += np.tensordot(magnitudes, responses.errors, ((1, 2), (1, 0)))
             return
         factors = np.tensordot(weights, term.mixing, (1, 0))  # [row, lag, input, unknown]
         self._values[rows] += np.einsum("rliu,liqsu->rqsu", factors, responses.values)  # summed over lags and inputs
@@ -304,8 +304,9 @@ def _lags(signal: Signal | None, time_bytes: bytes) -> tuple[Array, Array, Array
 
 
 @lru_cache(maxsize=24)
-def _convolution_weights(signal: Signal, edges: bytes, times: bytes, least_lags: bytes) -> Array:
-    return convolution_weights(signal.pieces, *map(np.frombuffer, (edges, times, least_lags)))
+def _convolution_weights(signal: Signal, edges: bytes, times: bytes, least_lags: bytes) -> tuple[Array, Array]:
+    weights = convolution_weights(signal.pieces, *map(np.frombuffer, (edges, times, least_lags)))
+    return weights, abs(weights)
 
 
 def _pole_height(system: SmallSystem, growth: float) -> float:

@@ -118,8 +118,8 @@ class Indicator:
             case Profile():
                 weights = member.weights_of(goal, space)
             case Crossing():
-                outlets = zip(self._system.outlets.values(), member.walls, strict=True)
-                of_walls = (share * self._dual_of_flux(outlet, solve, phi) for outlet, share in outlets if share)
+                behind = [own for own in self._system.outlets.values() if member.leaves_through(own.wall)]
+                of_walls = (self._dual_of_flux(own, solve, phi, member.on_walls[own.wall]) for own in behind)
                 return sum(of_walls, solve(phi * member.weights))
             case Norms():
                 weights[place] = space.mass(activity[place])
@@ -135,7 +135,7 @@ class Indicator:
             dual = solve(phi * space.mass(dual))
         return dual
 
-    def _dual_of_flux(self, outlet: Outlet, solve: DualSolver, phi: Array) -> Array:
+    def _dual_of_flux(self, outlet: Outlet, solve: DualSolver, phi: Array, share: Array | float = 1.0) -> Array:
         """The chance of leaving through this wall: it is 1 there if the density is prescribed."""
         system = self._system
         on_wall, weights = np.zeros((2, *system.free.shape))
@@ -143,7 +143,8 @@ class Indicator:
             if outlet.wall in transport.dirichlet:
                 on_wall[state] = outlet.wall.dofs / np.sum([wall.dofs for wall in transport.dirichlet], axis=0).clip(1)
         for state, operator, weight in outlet.terms:
-            weights[state] += weight * operator(np.ones(self._space.size))
+            weights[state] += weight * operator(share * np.ones(self._space.size))
+        on_wall *= share
         return on_wall + solve(weights - self._adjoint.applied(on_wall, phi * on_wall))
 
     def _stiffness(self, phi: Array) -> Array:

@@ -1,0 +1,62 @@
+"""A fit's trials give the columns of a whole solve, in whichever order they are read."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from support import grid
+
+import fpe_internal as fpe
+from fpe_internal.progress import Progress
+from fpe_internal.solving.recorder import Recorder
+from fpe_internal.solving.workspace import Workspace
+
+TIME = fpe.Time.of([0, 0.05, 0.3, 0.51, 4])
+OBSERVE = fpe.Observe(
+    probes={"p": 0.3},
+    regions={"r": "x < 0.4"},
+    msd_origin=0,
+    planes={"gauge": 0.6},
+    profiles={"core": {"start": 0, "end": 1, "points": 4}},
+)
+
+
+def column(domain, diffusivity, drift, second):
+    states = [
+        fpe.State("a", 0.9, diffusivity, drift=drift, decay=0.1, initial="x"),
+        fpe.State("b", 0.5, second, initial="x < 0.3"),
+    ]
+    walls = {"xmin": {"fixed": {"a": "t < 0.5"}}, "xmax": {"robin": 2}}
+    return fpe.Problem(domain, states, fpe.Switching({"a -> b": 1, "b -> a": 2}), walls, OBSERVE, degree=2)
+
+
+@pytest.mark.parametrize(
+    ("reduction", "drift", "second"), [("krylov", [1], 0), ("krylov", None, 0.1), ("auto", [1], 0.1)]
+)
+def test_every_column_of_a_trial(reduction, drift, second):
+    domain, solver = grid(12), fpe.Solver(reduction=reduction)
+    with closing(Workspace()) as workspace:
+        workspace.solve(column(domain, 0.2, drift, second), TIME, solver, Progress(), Recorder())
+        tried = workspace.trial(posed := column(domain, 0.21, drift, second), TIME, solver, with_fluxes=True)
+        backwards = {name: tried[name] for name in reversed(list(tried))}
+        solved = workspace.solve(posed, TIME, solver, Progress(), Recorder()).observables
+    assert not isinstance(tried, dict), "the trial fell back on a whole solve"
+    assert list(tried) == list(solved)
+    for name, values in solved.items():
+        assert backwards[name] == pytest.approx(values, abs=1e-5, nan_ok=True), name
+        assert np.isfinite(backwards[name][1:]).all()
+
+
+@pytest.mark.parametrize("walls", [{"default": "reflecting", "xmax": "outflow"}, {"xmin": "absorbing"}])
+def test_a_trial_on_a_small_mesh_is_exact_however_far_from_the_last_solve(walls):
+    def spot(centre, diffusivity):
+        state = fpe.State("a", 0.8, diffusivity, drift=[1], initial=f"abs(x - {centre}) < 0.1")
+        return fpe.Problem(domain, [state], boundary=walls, observe=OBSERVE, degree=2)
+
+    domain, solver = grid(20), fpe.Solver()
+    with closing(Workspace()) as workspace:
+        workspace.solve(spot(0.2, 5), TIME, solver, Progress(), Recorder())
+        tried = dict(workspace.trial(spot(0.7, 0.05), TIME, solver, with_fluxes=True))
+        solved = workspace.solve(spot(0.7, 0.05), TIME, solver, Progress(), Recorder()).observables
+    for name in solved.keys() - {"msd"}:
+        assert tried[name] == pytest.approx(solved[name], abs=1e-9, nan_ok=True), name
