@@ -220,7 +220,7 @@ class Case:
         ['free']
         """
         doubts = (f"tables.{name}: {doubt}" for name, table in self.tables.items() for doubt in table._doubts)
-        self._readings.warn_once(self._comm, doubts)
+        self._readings.warn_once(doubts)
         with located(str(self.path)):
             domain = self._domain()
             regions = {name: self._region(name, domain) for name in self.observe.regions}
@@ -341,7 +341,7 @@ def read_case(
         tables = keyed(parse_toml(text), (*_TABLES, "format"), "the case")
         if checks.whole(Reader({}).numbers(tables.pop("format", FORMAT)), "format", 1) > FORMAT:
             raise InputError(f"format: this release reads case files up to format {FORMAT}; upgrade it")
-        return _interpret(Path(path), _changed(tables, changes or {}), comm, {}, Readings())
+        return _interpret(Path(path), _changed(tables, changes or {}), comm, {}, Readings(comm))
 
 
 def required_time(case: Case) -> Time:
@@ -425,7 +425,7 @@ def _interpret(
             str(path.parent / os.path.expanduser(file.replace("\\", "/"))) if isinstance(file, str) and file else file
         )
 
-    measurements = each("tables", lambda name, given: Reader(parameters).table(name, given, beside, comm, readings))
+    measurements = each("tables", lambda name, given: Reader(parameters).table(name, given, beside, readings))
     read = Reader(parameters, measurements)
     checks.whole(len(checks.table(tables["states"], "states")), "the number of states", 1, MAX_STATES)
     interpreted: tuple[Any, ...] = (

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from mpi4py import MPI
-
 from fpe_internal.errors import InputError, located
 from fpe_internal.io.tables.table import Readings, Table, check_name, interpolants
 from fpe_internal.model import checks
@@ -69,13 +67,13 @@ class Reader:
     def data(self, value: Any) -> Any:
         return _mapped(value, lambda text: Formula.parse(text, self._parameters, tables=self._tables))
 
-    def table(self, name: str, given: Any, beside: Callable[[Any], Any], comm: MPI.Comm, readings: Readings) -> Table:
+    def table(self, name: str, given: Any, beside: Callable[[Any], Any], readings: Readings) -> Table:
         check_name(name)
         if name in self._parameters:
             raise InputError("a parameter has this name too; rename one of them")
         readers = {"file": beside, "outside": self._outside, "x": self._column, "y": self._column}
         readers |= dict.fromkeys(("pixel", "rows", "frame"), self.numbers)
-        return self.build(Table, given, readers, comm=comm, _readings=readings)
+        return self.build(Table, given, readers, _readings=readings)
 
     def state(self, name: str, given: Any) -> State:
         readers = dict.fromkeys(("diffusivity", "source", "drift", "exact"), self.data)

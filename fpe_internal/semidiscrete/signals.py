@@ -28,8 +28,8 @@ _ROUNDINGS_OF_TIME = 32
 _LOUDEST_NOISE = 1e-7  # as a share of the rise over a panel, which in a sliver may be a jump
 # Edges that differ by less than this share are one edge.
 _SAME_EDGE = 1e-14
-# Equally spaced samples that look for narrow features.
-_SCAN = 20_000
+# Equally spaced samples that look for narrow features, and so many of them at a time.
+_SCAN, _BATCH = 20_000, 4000
 # Over this share of a resolved panel, the terms of degree 4 and more are under (1e-3)^4.
 _CUBIC_SHARE = 1e-3
 # [derivative, degree, degree]: from Legendre coefficients to those of a derivative.
@@ -147,10 +147,9 @@ class Signal:
         """Edges around narrow features that a dense scan sees and the panels' own nodes missed."""
         times = (np.arange(_SCAN) + 0.5) * self.end / _SCAN
         panels = pieces.panel_of(times)
-        basis = piecewise.legendre_at(pieces.edges, times[:, None], panels)[:, 0]
-        scanned, starts = np.unique(panels, return_index=True)
-        parts = zip(np.split(basis, starts[1:]), pieces.coefficients[scanned], strict=True)
-        misfit = abs(self._finite(times) - np.vstack([own @ coefficients for own, coefficients in parts])).max(axis=1)
+        parts = (slice(start, start + _BATCH) for start in range(0, _SCAN, _BATCH))
+        fitted = np.vstack([pieces.at(times[part, None], panels[part])[:, 0] for part in parts])
+        misfit = abs(self._finite(times) - fitted).max(axis=1)
         missed = times[misfit > 100 * pieces.errors[panels, 0] + 1e-9 * pieces.sizes[panels, 0]]
         return np.clip(np.add.outer(missed, np.array([-1, 0, 1]) * self.end / _SCAN), 0, self.end).ravel()
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, InitVar, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -39,19 +39,20 @@ _KEYS = {
 class Readings:
     """What the cases derived from one share: the files as they were first read, and the warnings already given."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
         self._kept: dict[str, Any] = {}
         self._issued: set[str] = set()
 
-    def read[T](self, comm: MPI.Comm, keys: object, reader: Callable[[], T]) -> T:
+    def read[T](self, keys: object, reader: Callable[[], T]) -> T:
         if (key := repr(keys)) not in self._kept:
-            self._kept[key] = on_root(comm, reader)
+            self._kept[key] = on_root(self.comm, reader)
         return self._kept[key]  # type: ignore[no-any-return]
 
-    def warn_once(self, comm: MPI.Comm, texts: Iterable[str]) -> None:
+    def warn_once(self, texts: Iterable[str]) -> None:
         if new := [text for text in texts if text not in self._issued]:
             self._issued.update(new)
-            cautions.issue(comm, [cautions.Caution(text, InputWarning) for text in new])
+            cautions.issue(self.comm, [cautions.Caution(text, InputWarning) for text in new])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,7 +85,7 @@ class Table(Tabulated):
     frame
         Which image of a series to take, from 1.
     comm
-        The ranks that need the table. All of them make this call, and the first reads the file.
+        The ranks that need the table, by default all. They make this call, and the first reads the file.
 
     Raises
     ------
@@ -117,20 +118,21 @@ class Table(Tabulated):
     time_format: str | None = None
     channel: str | int | None = None
     frame: int | None = None
-    comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_WORLD)
+    comm: InitVar[MPI.Comm | None] = None
     # Those of a case, which then gives the warnings too.
     _readings: Readings | None = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, comm: MPI.Comm | None) -> None:
         is_image = _checked_kind(self).startswith("an image")
-        readings, outside = self._readings or Readings(), _checked_outside(self.outside, 1 if is_image else 2)
+        readings = self._readings or Readings(MPI.COMM_WORLD if comm is None else comm)
+        outside = _checked_outside(self.outside, 1 if is_image else 2)
         if is_image:
             checks.set_fields(self, _interpolant=_image(self, readings, outside[0]), _notes=(), _doubts=())
             return
         x, y, notes, doubts = _points(self, readings)
         checks.set_fields(self, _interpolant=Curve(x, y, (outside[0], outside[-1])), _notes=notes, _doubts=doubts)
         if self._readings is None:
-            readings.warn_once(self.comm, (f"{self.file or 'a table'}: {doubt}" for doubt in doubts))
+            readings.warn_once(f"{self.file or 'a table'}: {doubt}" for doubt in doubts)
 
     @property
     def extent(self) -> list[tuple[float, float]]:
@@ -272,7 +274,7 @@ def _points(table: Table, readings: Readings) -> Points:
             points = points_of(measured.values[:, 0], measured.values[:, 1], repeated)
         return points._replace(notes=(*measured.notes, *points.notes))
 
-    return readings.read(table.comm, (file, columns, options, repeated), read)
+    return readings.read((file, columns, options, repeated), read)
 
 
 def _image(table: Table, readings: Readings, outside: Outside) -> Image:
@@ -288,9 +290,8 @@ def _image(table: Table, readings: Readings, outside: Outside) -> Image:
                 else checks.whole(channel, "channel", 1)
             )
         pixels = readings.read(
-            table.comm,
             (file, channel, table.frame),
-            lambda: Pixels(by_position(read_photograph(Path(file), channel, table.frame, table.comm.size))),
+            lambda: Pixels(by_position(read_photograph(Path(file), channel, table.frame, readings.comm.size))),
         )
     dimension = pixels.values.ndim
     if len(spacing) not in (1, dimension):
