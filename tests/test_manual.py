@@ -137,7 +137,9 @@ def test_every_page_and_demo_is_in_the_contents():
     assert [
         page.name for page in PAGES if page != ROOT / "README.md" and f"({page.relative_to(ROOT)})" not in manual
     ] == []
-    assert [demo.name for demo in ROOT.glob("demos/*.py") if f"({demo.name})" not in read("demos/README.md")] == []
+    for demo in ROOT.glob("demos/*.py"):
+        for link in (demo.name, f"../docs/figures/demos/{demo.stem}.png"):
+            assert f"({link})" in read("demos/README.md"), "give the demo a row and a picture in the gallery"
 
 
 @functools.cache
