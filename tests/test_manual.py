@@ -29,6 +29,7 @@ FENCE = re.compile(r"(?ms)^```(\w*)\n(.*?)^```")
 # The classes behind each table of a case file. A state's name is in its table's heading.
 CLASSES = {
     "parameters": [],
+    "tables": [fpe.Table],
     "mesh": [fpe.Mesh],
     "states": [fpe.State, fpe.PointMass],
     "switching": [fpe.Switching],
@@ -39,6 +40,7 @@ CLASSES = {
     "output": [fpe.Output],
     "fit": [fpe.Fit],
 }
+NAMED_BY_THE_USER = ("parameters", "tables", "states", "boundary")  # the entries of these tables
 # What the manual calls an object of each class.
 VARIABLES = {"solution": "Solution", "case": "Case", "study": "Study", "problem": "Problem", "result": "FitResult"}
 
@@ -171,7 +173,7 @@ def dotted_name_exists(name):
     if second in ("csv", "json", "png", "toml", "py", "md", "xdmf", "msh"):
         return True  # a file
     if first in CLASSES:
-        return first in ("parameters", "states", "boundary") or second in keys(first)  # those hold the user's names
+        return first in NAMED_BY_THE_USER or second in keys(first)
     owner = PUBLIC.get(VARIABLES.get(first, first))
     return owner is None or has_member(owner, second)
 
