@@ -183,7 +183,7 @@ class Solution(Tabular):
         --------
         >>> import fpe_internal as fpe
         >>> problem = fpe.Problem(fpe.Mesh("interval", cells=32).build(), [fpe.State("a", 0.5, initial=1)])
-        >>> round(float(fpe.solve(problem, [0.1, 1]).dataframe().loc[1, "mass"]), 3)  # doctest: +SKIP
+        >>> round(float(fpe.solve(problem, [0.1, 1]).dataframe().loc[1, "mass"]), 3)
         0.047
         """
         if profile is not None and profile not in self.profiles:
