@@ -191,6 +191,22 @@ class Decaying(Memory):
         return self.lasting.spreading_time(squared_distance)
 
 
+@dataclass(frozen=True)
+class LeavingRemains(Decaying):
+    """The same, but what has decayed still counts, where it lies. The density is then G + rate x int G dt."""
+
+    def kernel(self, z: Any) -> Any:
+        return z / self.symbol(z)
+
+    @property
+    def decay(self) -> float:
+        return 0.0
+
+    @property
+    def ordinary(self) -> bool:
+        return False
+
+
 def symbols(memories: Sequence[Memory], z: Any) -> Array:
     """phi_i(z), with the states along a new last axis."""
     return np.stack([memory.symbol(np.asarray(z)) for memory in memories], axis=-1)

@@ -4,15 +4,15 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.display import with_error
 from fpe_internal.evolution.laplace.inversion import WINDOW, Inversion
-from fpe_internal.model.memory import kernels, symbols
+from fpe_internal.model.memory import Decaying, LeavingRemains, kernels, symbols
 from fpe_internal.semidiscrete.small import SmallSystem
-from fpe_internal.semidiscrete.system import Forcing
 
 # Quantiles are sought within this factor of where the search starts.
 SEARCH_RANGE = 1e30
@@ -100,15 +100,16 @@ class SurvivalCurve:
     def at(self, times: Array) -> tuple[Array, Array, Array]:
         """S, -t dS/dt and the inversion's error in S, at `times` in any order."""
         distinct, places = np.unique(times, return_inverse=True)
-        inversion, decays = Inversion(distinct, self.tolerance), self._decays
-        trajectory = inversion(self.system, self.growth)
-        remaining, errors = trajectory.density, trajectory.errors
-        if decays.any():  # the integral of G over time is the response to the initial data as a steady source
-            steady = dataclasses.replace(self.system, forcings=[Forcing(self.system.forcings[0].vectors)])
-            integral = inversion(steady, self.growth)
-            remaining, errors = remaining + decays * integral.density, errors + decays.max() * integral.errors
-        slope = -distinct * self.shares(trajectory.density_rate + decays * trajectory.density)
-        return self.shares(remaining)[places], slope[places], self.largest_share * errors[places]
+        trajectory = Inversion(distinct, self.tolerance)(self._with_remains, self.growth)
+        survival, slope = self.shares(trajectory.density), -distinct * self.shares(trajectory.density_rate)
+        return survival[places], slope[places], self.largest_share * trajectory.errors[places]
+
+    @cached_property
+    def _with_remains(self) -> SmallSystem:
+        if not self._decays.any():
+            return self.system
+        memories = [LeavingRemains(m.lasting, m.rate) if isinstance(m, Decaying) else m for m in self.system.memories]
+        return dataclasses.replace(self.system, memories=memories)
 
     def escapes(self, frequencies: Array) -> tuple[Array, Array]:
         """The share that escapes before it decays, and the mean time of those escapes, to within frequency^2.
