@@ -1,12 +1,13 @@
 """A state's diffusivity as a tensor K at any position, and how fast it changes along a particle's path."""
 
 import itertools
+from functools import cached_property
 
 import numpy as np
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model.fields import Pointwise
-from fpe_internal.model.formulas.features import interfaces
+from fpe_internal.model.formulas.features import interfaces, may_be_steep
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.state import State
 from fpe_internal.particles.axis import Flags, Floats
@@ -15,6 +16,10 @@ from fpe_internal.particles.scope import pointwise
 
 # A varying tensor is surveyed on so many short segments, each of this share of the box's width.
 _SEGMENTS, _SEGMENT_LENGTH = 4096, 1 / 64
+# Where a formula could hide a peak between those, the box is cut into up to so many parts, each with a segment.
+_MOST_PARTS = 20_000
+# A step may change K by so many times what the survey expects, or by this share, before that counts as having failed.
+_SURPRISE, _HARMLESS = 10.0, 1e-3
 # A derivative is a difference over this share of the width, and segments are halved until they are shorter.
 _DIFFERENCE, _HALVINGS = 1e-7, 20
 # A tensor that changes by its own size within this share of the width is taken to jump.
@@ -41,8 +46,8 @@ class Diffusivity:
                 raise InputError(
                     f"{self.key}: particles take none that jumps, as {entry!r} may; for a kink, use min, max or abs"
                 )
-        surveyed = self._checked(self._segments()[0] if self.varies else np.zeros((len(axes), 1)))
-        self.typical: Floats = surveyed.mean(axis=2)
+        surveyed = self._checked(self._segments[0] if self.varies else np.zeros((len(axes), 1)))
+        self.typical: Floats = surveyed[:, :, :_SEGMENTS].mean(axis=2)
         self.largest = float(np.linalg.eigvalsh(surveyed.T).max())
         self.correlation = _correlation(surveyed)
 
@@ -70,7 +75,7 @@ class Diffusivity:
         """
         if not self.varies:
             return 0.0
-        starts, ends = self._segments()
+        starts, ends = self._segments
         offsets = np.hstack([starts, ends, self._steepest(starts, ends)])
         values = self._checked(offsets)
         eigenvalues, vectors = np.linalg.eigh(values.T)
@@ -98,6 +103,14 @@ class Diffusivity:
             rates += values[axis, axis] * 2 * size(secant - slopes[axis]) / abs(shift)
         return float(rates.max())
 
+    def require_foreseen(self, offsets: Floats, before: Floats, after: Floats, expected: Floats) -> None:
+        """A step to `offsets` should change K by about the share `expected`. More shows what the survey has missed."""
+        before, after = before.diagonal().T, after.diagonal().T
+        foreseen = abs(after - before) <= (_SURPRISE * expected + _HARMLESS) * np.maximum(before, after)
+        if not foreseen.all():
+            place = self._box.place(offsets[:, foreseen.all(axis=0).argmin()])
+            raise InputError(f"{self.key}: near {place} it has a feature too narrow for particles in so wide a box")
+
     def _evaluated(self, offsets: Floats) -> Floats:
         points = self._box.points(offsets)
         with located(self.key):
@@ -123,12 +136,28 @@ class Diffusivity:
         moved[axis] += shift
         return moved, shift
 
+    @cached_property
     def _segments(self) -> tuple[Floats, Floats]:
-        """The same in every run. Some end on the sides."""
+        """Their starts and ends, the same in every run. Some end on the sides."""
         rng, widths = np.random.default_rng(0), self._box.widths[:, None]
-        starts = rng.random((len(widths), _SEGMENTS))
-        ends = np.clip(starts + _SEGMENT_LENGTH * rng.uniform(-1, 1, starts.shape), 0, 1)
-        return starts * widths, ends * widths
+        starts = widths * rng.random((len(widths), _SEGMENTS))
+        segments = [(starts, np.clip(starts + widths * _SEGMENT_LENGTH * rng.uniform(-1, 1, starts.shape), 0, widths))]
+        corners = np.array(list(itertools.product((0, 1), repeat=len(widths))))[:, :, None]
+        lowest, size, room = np.zeros_like(widths), widths, _MOST_PARTS
+        while size[0] > _DIFFERENCE * widths[0] and 0 < lowest.shape[1] * len(corners) <= room:
+            steep = lowest[:, self._may_peak(lowest, size)]
+            size = size / 2
+            lowest = np.hstack(list(steep + corners * size))
+            room -= lowest.shape[1]
+            segments.append(tuple(lowest + size * rng.random((2, *lowest.shape))))
+        starts, ends = map(np.hstack, zip(*segments, strict=True))
+        return starts, ends
+
+    def _may_peak(self, lowest: Floats, size: Floats) -> Flags:
+        lower, upper = self._box.points(lowest), self._box.points(lowest + size)
+        formulas = {entry for entry in itertools.chain(*self._entries) if isinstance(entry, Formula)}
+        steep = [may_be_steep(formula, lower, upper, 0.0) for formula in formulas]
+        return np.any([np.zeros(lowest.shape[1], bool), *steep], axis=0)
 
     def _steepest(self, starts: Floats, ends: Floats) -> Floats:
         """Points at which K is steep, or just before a jump: the half that changes more is kept, again and again."""

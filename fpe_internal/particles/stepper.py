@@ -19,6 +19,7 @@ from fpe_internal.particles.axis import (
     least_distance,
     time_to_cover,
 )
+from fpe_internal.particles.box import ROUNDING
 from fpe_internal.particles.diffusivity import Diffusivity, square_root
 from fpe_internal.particles.walls import Walls
 
@@ -67,19 +68,24 @@ class Stepper:
         leg = Leg(start.copy(), duration.copy(), np.full(len(duration), INSIDE))
         moving = np.flatnonzero(duration > 0)
         position, left, variance = start[:, moving], duration[moving], variance[moving]
+        tensors = self.diffusivity(position)
         while len(moving):
-            tensors = self.diffusivity(position)
             longest = self.longest_step(position, tensors, variance)
             step = self._step(rng, position, tensors, np.minimum(left, longest))
             done = (left <= longest) | (step.side != INSIDE)
             position, left = step.position, left - step.duration
             variance = variance + 2 * self.diffusivity.largest * step.duration
+            if self.diffusivity.varies:
+                before, tensors = tensors, self.diffusivity(position)
+                expected = np.sqrt(2 * self.rate_of_change * np.minimum(left + step.duration, longest))
+                self.diffusivity.require_foreseen(position, before, tensors, expected)
             if len(ended := np.flatnonzero(done)):
                 chosen, going = moving[ended], np.flatnonzero(~done)
                 leg.position[:, chosen], leg.side[chosen] = position[:, ended], step.side[ended]
                 leg.duration[chosen] = np.maximum(duration[chosen] - left[ended], 0)
                 moving, left, variance = moving[going], left[going], variance[going]
                 position = position.take(going, axis=1)
+                tensors = tensors.take(going, axis=2) if self.diffusivity.varies else tensors
         return leg
 
     def longest_step(self, position: Floats, tensors: Floats, variance: Floats) -> Floats:
@@ -87,13 +93,15 @@ class Stepper:
         diffusivity, fineness, drift = self.diffusivity, self.fineness, self.drift[:, None]
         along_axes, spread = tensors.diagonal().T, np.sqrt(variance)
 
-        def scale(length: float) -> Floats:
-            return np.clip(spread, fineness * length, length)
+        def scale(length: float, least_share: float = ROUNDING) -> Floats:
+            return np.clip(spread, least_share * length, length)
 
         longest = time_to_cover(self._widths, along_axes, drift, DEVIATIONS).min(axis=0)
         if self.rate_of_change:  # Euler's bias is in proportion to ds
             length = np.sqrt(2 * diffusivity.largest / self.rate_of_change)
-            longest = np.minimum(longest, _EULER_STEP * fineness / self.rate_of_change * scale(length) / length)
+            longest = np.minimum(
+                longest, _EULER_STEP * fineness / self.rate_of_change * scale(length, fineness) / length
+            )
         if diffusivity.correlation:
             # Where K is the identity, a corner has an angle up to theta, and a bias like (step / length)^(pi / theta).
             share = fineness ** (np.arccos(-diffusivity.correlation) / np.pi)

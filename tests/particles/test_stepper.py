@@ -63,6 +63,26 @@ def test_a_uniform_density_stays_so_under_any_tensor():
         assert_agrees(particles, f"region.{name}", area)
 
 
+def test_a_narrow_peak_of_the_diffusivity_in_a_wide_box():
+    """A formula shows where it is. A callable cannot, and the particles that meet it say so."""
+
+    def problem(diffusivity):
+        state, mesh = fpe.State("a", 1, diffusivity, fpe.PointMass([0, 0])), grid(1, 1, lower=-500, upper=500)
+        return fpe.Problem(mesh, [state], observe=fpe.Observe(msd_origin=[0, 0]))
+
+    peak = "1 + 2 * exp(-x^2 - y^2)"
+    radial = fpe.Problem(
+        grid(80, upper=8, symmetry="cylindrical"),
+        [fpe.State("a", 1, "1 + 2 * exp(-x^2)", fpe.PointMass([0]))],
+        observe=fpe.Observe(msd_origin=[0]),
+        degree=2,
+    )
+    particles = fpe.simulate_particles(problem(peak), 0.1, count=2000)
+    assert_agrees(particles, "msd", fpe.solve(radial, 0.1).observables["msd"])
+    with pytest.raises(fpe.InputError, match=r"states\.a\.diffusivity: near .* too narrow"):
+        fpe.simulate_particles(problem(lambda x: 1 + 2 * np.exp(-(x[0] ** 2) - x[1] ** 2)), 0.1, count=2000)
+
+
 def test_a_diagonal_tensor_needs_no_steps():
     state = fpe.State("a", 1, [[2, 0], [0, 0.1]], "sin(pi * x) * sin(pi * y)")
     particles = fpe.simulate_particles(fpe.Problem(grid(1, 1), [state]), 0.05, count=COUNT)
