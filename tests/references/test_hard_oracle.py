@@ -6,6 +6,7 @@ import math
 import mpmath
 import numpy as np
 import pytest
+from scipy import linalg
 
 from benchmarks.hard import judging, oracle, problem_for
 from benchmarks.hard.assembly import System
@@ -92,6 +93,31 @@ def test_memories_and_signals_on_one_free_node_against_mpmath(memory):
     answer = oracle.solve(HardProblem(Grid((2,), (1.0,)), (state,), walls, times=(1.5,)))
     with mpmath.workdps(30):
         assert answer.density[0, 1, 0] == pytest.approx(float(mpmath.invertlaplace(middle, 1.5)), rel=1e-11)
+
+
+def test_a_change_of_coefficients_with_a_trap_against_matrix_exponentials():
+    """The one free node of two cells has B = 1/3 and L = 4 K, and starts at 3/2."""
+    state = State("a", 1, Profile(0.1, changes=((0.5, 3.0),)), initial=ONE, traps=((2.0, 0.7),), decay=0.2)
+    answer = oracle.solve(HardProblem(Grid((2,), (1.0,)), (state,), (ABSORBING, ABSORBING), times=(0.3, 1.2)))
+
+    def after(t, diffusivity):
+        return linalg.expm(t * np.array([[-12 * diffusivity - 2.2, 0.7], [2, -0.9]]))
+
+    exact = [1.5 * own[:, 0].sum() for own in (after(0.3, 0.1), after(0.7, 0.3) @ after(0.5, 0.1))]
+    assert answer.density[:, 1, 0] == pytest.approx(exact, rel=1e-10)
+
+
+def test_a_shell_between_an_outside_density_and_a_sink_has_its_steady_flux():
+    """The wall's resistance 1 / (4 pi kappa) and the shell's, (1 - 1/2) / (4 pi), are in series."""
+    walls = (Wall("by_state", own=((0, Wall("robin", ((0, 4.0),), outside=((0, 3.0),))),)), ABSORBING)
+    problem = HardProblem(Grid((60,), (1.0,), "spherical", 1.0), (State("a", 1, ONE),), walls, times=(50.0,))
+    assert oracle.solve(problem).flux[0] == pytest.approx([-16 * math.pi, 16 * math.pi], rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", [1004, 2001, 2019, 3004, 4002, 5001, 5002])
+def test_hard_problems_of_each_kind(seed):
+    record = judging.judge(seed)
+    assert not record.failures and not record.warned, record
 
 
 def test_the_judge_passes_an_easy_problem_and_sees_a_wrong_answer(monkeypatch):
