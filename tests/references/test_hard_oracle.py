@@ -114,7 +114,7 @@ def test_a_shell_between_an_outside_density_and_a_sink_has_its_steady_flux():
     assert oracle.solve(problem).flux[0] == pytest.approx([-16 * math.pi, 16 * math.pi], rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", [1004, 2001, 2019, 3004, 4002, 5001, 5002])
+@pytest.mark.parametrize("seed", [1004, 2001, 2019, 3004, 4002, 5001, 5002, 6003, 6015])
 def test_hard_problems_of_each_kind(seed):
     record = judging.judge(seed)
     assert not record.failures and not record.warned, record
