@@ -19,11 +19,17 @@ from fpe_internal.fem.space import Space
 _VANISHING = 1e-12
 
 
-def two_degrees(algebraic: Mapping[str, Any]) -> dict[str, Any]:
+def two_degrees(algebraic: Mapping[str, Any], space: Space) -> dict[str, Any]:
     """PETSc's options for one cycle, with one of the `algebraic` multigrid as its coarse solve."""
     options = {"pc_type": "mg", "pc_mg_levels": 2, "pc_mg_galerkin": "both", "pc_use_amat": False}
-    # A sweep of symmetric Gauss-Seidel. Ranks sweep independently, so it needs Chebyshev's damping.
-    options |= {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+    if space.comm.size > 1 or space.degree > 3:
+        # A sweep of symmetric Gauss-Seidel. Ranks sweep independently, so it needs Chebyshev's damping.
+        options |= {"mg_levels_ksp_type": "chebyshev", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
+    else:  # a forward sweep before the coarse solve and a backward one after it, which takes a third less time
+        options["pc_mg_distinct_smoothup"] = True
+        for prefix, direction in (("mg_levels", "forward"), ("mg_levels_up", "backward")):
+            sweep = {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor", f"pc_sor_local_{direction}": True}
+            options |= {f"{prefix}_{key}": value for key, value in sweep.items()}
     return options | {f"mg_coarse_{key}": value for key, value in {**algebraic, "ksp_type": "preonly"}.items()}
 
 

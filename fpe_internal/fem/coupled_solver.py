@@ -43,7 +43,7 @@ class CoupledSolver:
         multigrid = {**options, **user}["pc_type"] == "gamg"
         coarse = [coarse_level(space, own, user) if multigrid and own.terms else None for own in system.transports]
         if states == 1 and coarse[0] is not None:
-            options = {"ksp_type": "gmres", **_without(options, MULTIGRID), **two_degrees(MULTIGRID)}
+            options = {"ksp_type": "gmres", **_without(options, MULTIGRID), **two_degrees(MULTIGRID, space)}
             user, complete = _without(user, ["pc_type"]), partial(attach, rows=coarse[0])
         elif states > 1 and multigrid:
             order = sorted(range(states), key=lambda state: (state == self._balance, mobilities[state]))
@@ -116,7 +116,7 @@ def _field_split(system: MeshSystem, order: list[int], coarse: list[Any]) -> Opt
         transport = system.transports[state]
         own: Options
         if coarse[state] is not None:
-            own = two_degrees(MULTIGRID)
+            own = two_degrees(MULTIGRID, system.space)
         elif transport.terms:
             own = MULTIGRID
         else:  # a mass matrix, which its diagonal resembles less at a higher degree

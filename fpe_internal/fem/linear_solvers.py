@@ -26,8 +26,10 @@ type Options = Mapping[str, str | float | bool]
 # benchmarks/solvers.py measures them.
 _DIRECT_UP_TO = {1: (np.inf, np.inf), 2: (2_000_000, 2_000_000), 3: (6_000, 20_000)}
 # In 3D, by degree. A cycle of multigrid costs more for each node as the stencil widens, and the factors do not.
-_DIRECT_AT_DEGREE = {2: (30_000, 60_000), 3: (50_000, 100_000), 4: (80_000, 120_000)}
+_DIRECT_AT_DEGREE = {2: (50_000, 60_000), 3: (130_000, 130_000), 4: (130_000, 130_000)}
 _MANY_SOLVES = 100
+# Up to so many solves repay the factors only for this share of those nodes.
+_FEW_SOLVES, _SHARE_FOR_FEW = 8, 0.1
 # Up to this many unknowns, MUMPS spends more on starting than PETSc's own factors on all their work.
 _SMALL, _SMALL_WITH_WIDE_STENCILS = 10_000, 1_000
 _DIRECT = ("lu", "cholesky")
@@ -49,7 +51,8 @@ def is_direct(dimension: int, nodes: int, solves: int, options: Options, degree:
     if "pc_type" in options:
         return options["pc_type"] in _DIRECT
     if dimension == 3 and degree > 1:
-        return nodes * states <= _DIRECT_AT_DEGREE[min(degree, 4)][solves >= _MANY_SOLVES]
+        most = _DIRECT_AT_DEGREE[min(degree, 4)][solves >= _MANY_SOLVES]
+        return nodes * states <= most * (_SHARE_FOR_FEW if solves <= _FEW_SOLVES else 1)
     return nodes <= _DIRECT_UP_TO[dimension][solves >= _MANY_SOLVES]
 
 
@@ -261,7 +264,7 @@ def scalar_solver(space: Space, transport: Transport, shift: float, solves: int,
     matrix, multigrid = combination({space.mass: shift, **terms}), {**options, **user}["pc_type"] == "gamg"
     if multigrid and (rows := coarse_level(space, transport, user)) is not None:
         krylov = {"ksp_type": "cg" if transport.symmetric else "gmres", "ksp_max_it": _MOST_ITERATIONS}
-        options = {**krylov, **two_degrees(MULTIGRID)}
+        options = {**krylov, **two_degrees(MULTIGRID, space)}
         user = {**user, "pc_type": "mg"} if "pc_type" in user else user
         return LinearSolver(space, matrix, transport.free, options, user, complete=lambda pc: attach(pc, rows))
     # With the mass lumped, a grid's stencil is half as wide, and multigrid needs no more iterations for it.
