@@ -1,9 +1,10 @@
 """Finding a mesh for an accuracy: solve at two degrees, compare, refine where the goals need it, and so on."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from fpe_internal import ram
 from fpe_internal.cautions import Caution
@@ -14,7 +15,7 @@ from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.checking import solved_for_comparison
-from fpe_internal.solving.accuracy.comparison import with_errors
+from fpe_internal.solving.accuracy.comparison import Pair, measured_factors, with_errors
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
 from fpe_internal.solving.accuracy.goals import Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
@@ -34,7 +35,12 @@ _HIGH_ACCURACY = 3e-5
 _MOST_GROWTH, _FEW_CELLS = 5.0, {1: 100, 2: 1500, 3: 2500}
 # They grow by at least the first factor, and by the second if the last rounds have not cut the error to this share.
 _LEAST_GROWTH, _GROWTH_IF_STALLED, _PROGRESS = 1.1, 2.0, 0.75
-_MOST_STALLS = 4
+_MOST_STALLS = 3
+# Refinement ends if the two degrees show less than this share of the error.
+_MESH_IS_BLAMELESS = 0.01
+_CLEARLY_BETTER = 10.0
+# On a first mesh with fewer cells, the higher degree may be little better. To pass, it must bear this r / (1 - r).
+_COARSE, _FACTOR_IN_DOUBT = {1: 30, 2: 500, 3: 800}, 3.0
 
 
 def most_unknowns(solver: Solver, dimension: int) -> int:
@@ -43,7 +49,10 @@ def most_unknowns(solver: Solver, dimension: int) -> int:
 
 @dataclass(frozen=True)
 class Check:
-    """Two solves on `domain` to `tolerance`: the `answer`, which may be the better one, and the `other`."""
+    """Two solves on `domain` to `tolerance`: the `answer`, which may be the better one, and the `other`.
+
+    `factors` are those that earlier checks have measured; see comparison.py. A `doubtful` check takes larger ones.
+    """
 
     domain: Domain
     tolerance: float
@@ -51,40 +60,65 @@ class Check:
     other: Solution
     is_better: bool
     goals: Goals
+    factors: Mapping[str, float]
+    doubtful: bool = False
 
+    @property
+    def pair(self) -> Pair:
+        return (self.other, self.answer) if self.is_better else (self.answer, self.other)
+
+    @cached_property
     def verdict(self) -> Verdict:
-        return self.goals.judged(with_errors(self.answer, self.other, self.tolerance, is_better=self.is_better))
+        compared = self.answer, self.other, self.tolerance, self.goals.exposures(self.answer)
+        factors = dict.fromkeys(self.answer.observables, _FACTOR_IN_DOUBT) if self.doubtful else self.factors
+        return self.goals.judged(with_errors(*compared, is_better=self.is_better, measured=factors))
+
+    @property
+    def error(self) -> float:
+        return self.verdict.worst.error
+
+    @cached_property
+    def difference(self) -> float:
+        """The part of the error that the two degrees show, without the solves' own errors and the measured factors."""
+        exact = replace(self.answer, error_estimate=0.0)
+        return self.goals.judged(with_errors(exact, self.other, 0.0, {}, is_better=self.is_better)).worst.error
+
+    def after(self, earlier: "Check") -> "Check":
+        noise = self.answer.error_estimate + self.other.error_estimate
+        return replace(self, factors={**earlier.factors, **measured_factors(earlier.pair, self.pair, noise)})
 
 
 @dataclass(frozen=True)
 class Adapted:
-    """The `last` of so many `checks`. `asked` is the user's solver, and `solver` has the tolerance that is needed.
+    """The `last` useful one of so many `checks`, which `is_latest` unless a finer mesh did far worse.
 
-    `obstacle` says what ended the refinement too soon, if anything.
+    `asked` is the user's solver, and `solver` has the tolerance that is needed. `obstacle` says what ended the
+    refinement too soon, if anything.
     """
 
     last: Check
+    is_latest: bool
     checks: int
     asked: Solver
     solver: Solver
     obstacle: str
 
     def solved(self, workspace: Workspace, time: Time, progress: Progress, recorder: Recorder) -> Solution:
-        """The last answer serves if its tolerance does. Steps are taken again, now with checkpoints."""
+        """The latest answer serves if its tolerance does. Steps are taken again, now with checkpoints."""
         check, problem, accuracy = self.last, self.last.answer.problem, self.asked.accuracy or 0.0
-        if check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
+        if self.is_latest and check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
             with progress.phase("output"):
                 workspace.replay(check.answer, recorder)
         else:
             answer = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
             check = replace(check, answer=answer, tolerance=self.solver.tolerance)
-        verdict = check.verdict()
+        verdict = check.verdict
         solution, worst, cautions = verdict.solution, verdict.worst, list(verdict.solution.warnings)
         if worst.error > accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
             text = f"the accuracy {accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
             cautions.append(Caution(text, MeshWarning))
-        elif self._meets_asked_tolerance(solution):
+        if self._meets_asked_tolerance(solution):
             cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]
         of_mesh = {"degree": problem.degree, "cells": cell_count(problem.domain), "checks": self.checks}
         statistics = {**solution.statistics, "seconds": dict(progress.seconds), "adapted": of_mesh}
@@ -120,48 +154,61 @@ class Adaptation:
         self._obstacle = ""
 
     def run(self) -> Adapted:
-        domain = starting_domain(self._problem)
+        domain = starting_domain(self._problem, self._time)
         while not self._allowed(domain) and self._is_better and self._problem.degree > 1:
             self._problem, self._obstacle = replace(self._problem, degree=self._problem.degree - 1), ""
-        least_error, stalls, checks = math.inf, 0, 0
         with self._refiner() as refiner:
-            while True:
-                verdict = (check := self._checked(domain)).verdict()
-                error, checks = verdict.worst.error, checks + 1
-                stalls = stalls + 1 if _PROGRESS * least_error < error < 1 else 0
-                least_error = min(least_error, error)
-                if stalls == _MOST_STALLS:
-                    self._obstacle = "refinement has ceased to reduce it"
-                if error <= self._accuracy or self._obstacle:
-                    break
-                cells = cell_count(domain)
-                least_cells = cells * (_GROWTH_IF_STALLED if stalls else _LEAST_GROWTH)
-                most_cells = max(_MOST_GROWTH * cells, _FEW_CELLS[self._dimension])
-                with self._progress.phase("adaptation"):
-                    coarser, domain = domain, refiner(domain, verdict.misses, least_cells, most_cells)
-                if domain is coarser:
-                    self._obstacle = self._obstacle or "the cells that cause it are as small as rounding allows"
-                    break
-        tolerance = min(self._solver.tolerance, self._tolerance)
-        return Adapted(check, checks, self._solver, replace(self._solver, tolerance=tolerance), self._obstacle)
+            last = self._checked(domain)
+            if last.error <= self._accuracy and cell_count(domain) < _COARSE[self._dimension]:
+                last = replace(last, doubtful=True)
+            best = last
+            least_difference, stalls, checks = last.difference, 0, 1
+            while last.error > self._accuracy and (finer := self._finer(refiner, last, stalls)):
+                last, checks = self._checked(finer).after(last), checks + 1
+                stalls = stalls + 1 if _PROGRESS * least_difference < last.difference < 1 else 0
+                least_difference = min(least_difference, last.difference)
+                # A coarser mesh may have agreed with itself by luck, so it is the better one only by a wide margin.
+                if not _CLEARLY_BETTER * replace(best, factors=last.factors).error < last.error:
+                    best = last
+        best = last if last.error <= self._accuracy else replace(best, factors=last.factors)
+        solver = replace(self._solver, tolerance=min(self._solver.tolerance, self._tolerance))
+        return Adapted(best, best.answer is last.answer, checks, self._solver, solver, self._obstacle)
+
+    def _finer(self, refiner: Refiner, check: Check, stalls: int) -> Domain | None:
+        """The mesh for the next check; or None, and an obstacle."""
+        if stalls == _MOST_STALLS:
+            self._obstacle = "refinement has ceased to reduce it"
+        elif check.tolerance <= self._tolerance and check.difference < _MESH_IS_BLAMELESS * check.error:
+            self._obstacle = "it is not the mesh's, but that of rounding or of the time method; ask for less"
+        if self._obstacle:
+            return None
+        cells = cell_count(check.domain)
+        most_cells = max(_MOST_GROWTH * cells, _FEW_CELLS[self._dimension])
+        with self._progress.phase("adaptation"):
+            domain = refiner(check.domain, check.verdict.misses, _LEAST_GROWTH * cells, most_cells)
+            if domain is check.domain:
+                self._obstacle = self._obstacle or "the cells that cause it are as small as rounding allows"
+                return None
+            while stalls and cell_count(domain) < _GROWTH_IF_STALLED * cells and not self._obstacle:
+                domain = refiner.with_largest_cells_halved(domain)
+        return domain
 
     def _checked(self, domain: Domain) -> Check:
         """A check that passes has a tolerance that suits its goals. One that fails only hands it on to the next."""
         with self._progress.phase("adaptation"), closing(Workspace()) as spare:
             worse = on_domain(self._problem, domain, self._problem.degree)
-            better = improved(self._problem, domain)
+            better = improved(self._problem, self._time, domain)
             answer, other = (better, worse) if self._is_better else (worse, better)
             observables = self._workspace.assembled(answer, self._time, self._solver)
             goals = Goals.of(answer, observables, positive_times(self._time), self._solver.goals)
             while True:
                 solutions = self._solved(self._workspace, answer), self._solved(spare, other)
-                check = Check(domain, self._tolerance, *solutions, self._is_better, goals)
-                verdict = check.verdict()
-                needed = max(_TOLERANCE_SHARE * self._accuracy / goals.sensitivity(verdict.solution), _TIGHTEST)
+                check = Check(domain, self._tolerance, *solutions, self._is_better, goals, {})
+                needed = max(_TOLERANCE_SHARE * self._accuracy / goals.sensitivity(check.verdict.solution), _TIGHTEST)
                 if self._tolerance <= 2 * needed:
                     return check
                 self._tolerance = needed
-                if verdict.worst.error > self._accuracy:
+                if check.difference > self._accuracy:
                     return check
 
     def _solved(self, workspace: Workspace, problem: Problem) -> Solution:

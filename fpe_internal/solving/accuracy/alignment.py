@@ -3,6 +3,7 @@
 Halving alone would leave an error in proportion to the smallest cell, and so ask for cells that rounding cannot bear.
 """
 
+from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -15,9 +16,9 @@ from fpe_internal.mesh.curving import curved, geometry_degree, present_ball
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model.domain import Ball, Domain
 from fpe_internal.model.fields import Pointwise
-from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import shared_errors
-from fpe_internal.solving.accuracy.edges import cell_fields, costly_fields, exterior_facets, value_ranges, wall_fields
+from fpe_internal.solving.accuracy.edges import outline, value_ranges
+from fpe_internal.solving.accuracy.jumping import by_material
 
 # A new vertex goes onto a jump that is at least this share of the segment from both ends. Others wait for a halving.
 _LEAST_SHARE = 0.15
@@ -27,14 +28,13 @@ _SAMPLES, _BISECTIONS = 32, 50
 _SAME_POINT = 1e-6
 
 
-def with_vertices_on_edges(problem: Problem, domain: Domain) -> Domain:
+def with_vertices_on_edges(fields: Sequence[Pointwise], domain: Domain) -> Domain:
     """Segments with a jump inside are split, and the new vertex slides onto the jump. Collective.
 
     That vertex lies within one old cell, so the shape of the domain and of its groups stays as it was.
     """
     dimension = domain.mesh.topology.dim
-    fields = {1: cell_fields(problem), 2: [*wall_fields(problem), *costly_fields(problem)]}.get(dimension, [])
-    if not fields or geometry_degree((straight := curved(domain, 1)).mesh) > 1:
+    if not fields or dimension == 3 or geometry_degree((straight := curved(domain, 1)).mesh) > 1:
         return domain
     ball = present_ball(straight)
     for _ in range(_MOST_ROUNDS):
@@ -42,11 +42,11 @@ def with_vertices_on_edges(problem: Problem, domain: Domain) -> Domain:
             if dimension == 1:
                 segments = Pieces.of_cells(space, np.arange(space.cell_count))
             else:
-                segments = Pieces.of_facets(space, exterior_facets(space))
+                segments = Pieces.of_facets(space, outline(space))
             cut, moves = np.zeros(len(segments), bool), [np.empty((0, 2, 3))]
-            for field in fields:
+            for field, members in by_material(space, fields):
                 low, high = value_ranges(space, field, segments)
-                own = (high > low) & ~cut
+                own = (high > low) & ~cut & members[segments.cells]
                 with shared_errors(space.comm):
                     if own.any():
                         ends = segments[own].mapped(space, np.array([[0.0], [1.0]]))[0]

@@ -3,9 +3,11 @@
 If the better one's error is at most a share r of the worse one's, and they differ by d, then the worse is off by at
 most d / (1 - r), and the better by at most r d / (1 - r). Where the solution is smooth, r is near 0. At the edge of an
 absorbing window, which is the common worst case, the error is proportional to h / (p (p + 1)) for the degree p.
+At a sharper singular point r is larger. Two such pairs on different meshes show that, and measure it.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -22,12 +24,58 @@ _SHARE_OF_BOTH, _SHARE_OF_ONE = 0.4, 0.1
 # An escape time has no neighbours. If the worse one is right by luck, the better one's error is still believed to be
 # this share of the survival's largest.
 _SHARE_OF_SURVIVAL = 0.3
+# Two meshes measure r if d has fallen to this share or less, and all changes point one way, with at least this cosine.
+_FALLEN, _ALIGNED = 0.8, 0.9
+# A measured r / (1 - r) is taken with this margin, and believed up to this value.
+_MARGIN, _LARGEST_FACTOR = 1.2, 30.0
+
+# A worse and a better solution on one mesh.
+type Pair = tuple[Solution, Solution]
 
 
-def with_errors(solution: Solution, other: Solution, tolerance: float, *, is_better: bool) -> Solution:
-    """`solution` with the whole error of each column and of its first-passage times. It was solved to `tolerance`."""
+def measured_factors(coarse: Pair, fine: Pair, noise: float) -> dict[str, float]:
+    """r / (1 - r) for the columns that show it. `noise` is the relative error that is not the mesh's.
+
+    If the better solution is off by that factor times d on both meshes, it moves by that factor times the fall of d.
+    """
+    factors, later = {}, fine[0].times > 0
+    for name in fine[0].observables:
+        if name == "t" or not all(name in own.observables for own in (*coarse, *fine)):
+            continue
+        old_worse, old_better, worse, better = (own.observables[name][later] for own in (*coarse, *fine))
+        old_difference, difference, move = old_better - old_worse, better - worse, better - old_better
+        fall = old_difference - difference
+        has_fallen = noise * lengths(better) < lengths(difference) <= _FALLEN * lengths(old_difference)
+        if has_fallen and _aligned(old_difference, difference):
+            factor = _MARGIN * float(lengths(move) / lengths(fall)) if _aligned(move, fall) else 0.0
+            factors[name] = min(factor, _LARGEST_FACTOR)
+    return factors
+
+
+def _aligned(first: Array, second: Array) -> bool:
+    return bool(first.any() and (first / lengths(first)) @ (second / lengths(second)) >= _ALIGNED)
+
+
+def with_errors(
+    solution: Solution,
+    other: Solution,
+    tolerance: float,
+    exposures: Mapping[str, Array],
+    *,
+    is_better: bool,
+    measured: Mapping[str, float] | None = None,
+) -> Solution:
+    """`solution` with the whole error of each column and of its first-passage times. It was solved to `tolerance`.
+
+    Both solves may make the same error within that tolerance. In a small column it is a share of its `exposures`.
+    `measured` factors count where they exceed the assumed one. The escape times take that of the survival.
+    """
     share = _WORST_SHARE[(other if is_better else solution).problem.degree]
-    factor = (share if is_better else 1) / (1 - share)
+
+    def factor(name: str) -> float:
+        of_better = max(share / (1 - share), (measured or {}).get(name, 0.0))
+        return of_better if is_better else 1 + of_better
+
     later, errors = solution.times > 0, {"t": solution.times}
     of_method, displaced = _relative_errors_of_method(solution, tolerance), dict(errors)
     for name, values in solution.observables.items():
@@ -36,12 +84,12 @@ def with_errors(solution: Solution, other: Solution, tolerance: float, *, is_bet
             difference = values - other.observables.get(name, 0.0)
             of_mesh = abs(difference)
             of_mesh[later] = _envelope(difference[later], values[later])
-            errors[name] = factor * of_mesh + of_method * abs(values)
-            displaced[name] = values + factor * difference
+            errors[name] = factor(name) * of_mesh + of_method * np.fmax(abs(values), exposures.get(name, 0.0))
+            displaced[name] = values + factor(name) * difference
     passage = solution.first_passage
     if passage and other.first_passage:
         least = _SHARE_OF_SURVIVAL * float(errors["survival"][later].max()) if is_better else 0.0
-        passage = _passage_with_errors(passage, other.first_passage, factor, least)
+        passage = _passage_with_errors(passage, other.first_passage, factor("survival"), least)
     return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
 
 

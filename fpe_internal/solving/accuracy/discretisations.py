@@ -5,18 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from fpe_internal.fem.materials import in_cells
 from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.walls import walls_of
 from fpe_internal.mesh.curving import curved
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model.domain import Domain
-from fpe_internal.model.fields import as_field
+from fpe_internal.model.fields import Pointwise, as_field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
-from fpe_internal.parallel import anywhere, shared_errors
+from fpe_internal.model.times import Time
+from fpe_internal.parallel import anywhere
 from fpe_internal.solving.accuracy.alignment import with_vertices_on_edges
-from fpe_internal.solving.accuracy.edges import cell_fields, edges_of, exterior_facets, value_ranges, wall_fields
+from fpe_internal.solving.accuracy.edges import cells_hiding_layers, edges_of, exterior_facets, value_ranges
+from fpe_internal.solving.accuracy.jumping import JumpingData
 from fpe_internal.solving.accuracy.wall_points import with_points_inside
 from fpe_internal.solving.accuracy.warping import warped
 from fpe_internal.solving.budget import unknowns_per_state
@@ -25,6 +28,8 @@ from fpe_internal.solving.budget import unknowns_per_state
 _EDGE_LEVELS = {1: 2, 2: 3, 3: 2}
 _EDGE_GROWTH, _EDGE_CELLS = 1.3, 1500
 _WINDOW_EDGE_LEVELS = 3
+# A thin feature is sought down to this many halvings, with at most this many new cells.
+_LAYER_LEVELS, _LAYER_CELLS = 8, 10_000
 # By dimension: a solve on this many nodes takes little longer than one on fewer.
 _FEW_NODES = {1: 300, 2: 3000, 3: 6000}
 # A window is sought down to this many halvings of the first mesh, until it holds this many whole facets.
@@ -50,7 +55,7 @@ def node_count(domain: Domain, degree: int) -> int:
         return space.global_size
 
 
-def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> Problem:
+def improved(problem: Problem, time: Time, domain: Domain, *, generously: bool = False) -> Problem:
     """On `domain`, one degree higher or else on halved cells, and with smaller cells on the edges of the data.
 
     `generously` halves the cells too where that is cheap: on a very coarse mesh, the next degree may be no better.
@@ -63,15 +68,16 @@ def improved(problem: Problem, domain: Domain, *, generously: bool = False) -> P
     nodes_if_halved = unknowns_per_state(cell_count(domain) << dimension, dimension, degree)
     if degree == problem.degree or (generously and nodes_if_halved <= _FEW_NODES[dimension]):
         domain = refined(domain)
-    if wall_fields(problem) or cell_fields(problem):
-        domain = warped(problem, with_vertices_on_edges(problem, domain))
+    data = JumpingData.of(problem, time)
+    if data.on_walls or data.fixed or data.coefficients.fields:
+        domain = warped(data.costly.fields, _aligned(data, domain))
         most_cells = _EDGE_GROWTH * cell_count(domain) + _EDGE_CELLS
         for _ in range(_EDGE_LEVELS[dimension]):
             with closing(Space(domain, 1)) as space:
-                cells = edges_of(space, problem).cells
+                cells = edges_of(space, data).cells
             if (finer := refined(domain, cells)) is domain:
                 break
-            coarser, domain = domain, warped(problem, finer)
+            coarser, domain = domain, warped(data.costly.fields, finer)
             if 2 * cell_count(domain) - cell_count(coarser) > most_cells:
                 break
     if generously and dimension == 2:
@@ -92,9 +98,42 @@ def _finer_at_windows(problem: Problem, domain: Domain) -> Domain:
     return domain
 
 
-def starting_domain(problem: Problem) -> Domain:
+def starting_domain(problem: Problem, time: Time | None = None) -> Domain:
     """The problem's own, with vertices on the edges of the data, and with facets for every `where` wall."""
-    return warped(problem, with_windows_seen(problem, with_vertices_on_edges(problem, curved(problem.domain, 1))))
+    data = JumpingData.of(problem, time)
+    domain = with_windows_seen(problem, _aligned(data, curved(problem.domain, 1)))
+    if domain.mesh.topology.dim == 2:
+        domain = _with_layers_seen(data.costly.diffusivities, domain, in_walls=False)
+    return warped(data.costly.fields, domain)
+
+
+def following_jumps(data: JumpingData, domain: Domain) -> Domain:
+    """A newly refined `domain`, with vertices on the jumps of the loads too."""
+    if domain.mesh.topology.dim == 1:
+        return with_vertices_on_edges(data.loads, domain)
+    return warped([*data.costly.fields, *data.loads], domain)
+
+
+def _aligned(data: JumpingData, domain: Domain) -> Domain:
+    match domain.mesh.topology.dim:
+        case 1:
+            return with_vertices_on_edges(data.coefficients.fields, domain)
+        case 2:
+            return with_vertices_on_edges([*data.on_walls, *data.fixed, *data.costly.fields], domain)
+        case _:
+            return _with_layers_seen(data.fixed, domain, in_walls=True)
+
+
+def _with_layers_seen(fields: list[Pointwise], domain: Domain, *, in_walls: bool) -> Domain:
+    """Refined until the vertices see the thin features of `fields`. That takes no solve, and so little time."""
+    most_cells = cell_count(domain) + _LAYER_CELLS
+    for _ in range(_LAYER_LEVELS if fields else 0):
+        with closing(Space(domain, 1)) as space:
+            cells = cells_hiding_layers(space, fields, in_walls=in_walls)
+        if (finer := refined(domain, cells)) is domain or cell_count(finer) > most_cells:
+            break
+        domain = warped(fields, finer)
+    return domain
 
 
 def with_windows_seen(problem: Problem, domain: Domain) -> Domain:
@@ -106,9 +145,9 @@ def with_windows_seen(problem: Problem, domain: Domain) -> Domain:
                 facets = exterior_facets(space)
                 pieces = Pieces.of_facets(space, facets)
                 low, high = value_ranges(space, where, pieces)
-                with shared_errors(space.comm):
-                    centre = np.full((1, pieces.dimension), 1 / (pieces.dimension + 1))
-                    inside = where(pieces.mapped(space, centre)[0][..., 0]) != 0 if len(pieces) else np.zeros(0, bool)
+                centre = np.full((1, pieces.dimension), 1 / (pieces.dimension + 1))
+                x = pieces.positions(space, centre)[..., 0] if len(pieces) else np.zeros((3, 0))
+                inside = in_cells(space, where, x, pieces.cells) != 0
                 whole = space.comm.allreduce(int((inside & (high == low)).sum()))
                 if whole >= _WINDOW_FACETS or not anywhere(space.comm, (high > low).any()):
                     break

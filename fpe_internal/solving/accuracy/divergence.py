@@ -9,10 +9,12 @@ from mpi4py import MPI
 import numpy as np
 
 from fpe_internal.arrays import Array
+from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass
+from fpe_internal.model.symmetry import ON_AXIS
 from fpe_internal.observables.profiles import profile_columns
 from fpe_internal.parallel import allreduce, anywhere
 
@@ -51,7 +53,7 @@ def _at_releases(problem: Problem, system: MeshSystem) -> Iterator[tuple[str, st
                 yield f"norm.{states[holder].name}", "a point release that does not move has no finite norm"
     for name, index in probes_on_releases(problem, system.space.diameter):
         infinite = set() if states[index].mobile else _immobile_after(problem, index)
-        if system.space.mesh.topology.dim > 1:
+        if system.space.mesh.topology.dim > 1 or _on_axis(system.space, states[index].initial.point[0]):  # type: ignore[union-attr]
             infinite = _immobile_after(problem, index)
             if states[index].mobile and system.memories[index].ordinary:
                 infinite.remove(index)
@@ -63,6 +65,11 @@ def _at_releases(problem: Problem, system: MeshSystem) -> Iterator[tuple[str, st
         yield from ((f"{name}.{states[own].name}", reason) for own in sorted(infinite))
 
 
+def _on_axis(space: Space, x: Array | float) -> Array:
+    """There a point is one of the whole body too. Elsewhere a symmetry makes a ring or a shell of it."""
+    return np.logical_and(space.symmetry is not None, x <= ON_AXIS * space.bounds[1][0])
+
+
 def _immobile_after(problem: Problem, start: int) -> set[int]:
     """The state `start`, and the immobile ones that a particle can reach from it without moving."""
     reached = {start}
@@ -72,12 +79,16 @@ def _immobile_after(problem: Problem, start: int) -> set[int]:
 
 
 def _at_corners(system: MeshSystem, times: Array) -> Iterator[tuple[str, str]]:
-    """Where the prescribed density jumps from one wall to the next, the flux falls off like 1 / distance."""
+    """Where the prescribed density jumps from one wall to the next, the flux falls off like 1 / distance.
+
+    That has no finite integral, unless the walls meet only on an axis.
+    """
     comm, names = system.space.comm, {outlet.wall: name for name, outlet in system.outlets.items()}
     for state in sorted({lift.state for lift in system.loads.lifts}):
         walls = system.transports[state].dirichlet
+        off_axis = ~_on_axis(system.space, system.space.coordinates[: system.space.size, 0])
         for first, second in itertools.combinations(walls, 2):
-            if anywhere(comm, (shared := first.dofs & second.dofs).any()):
+            if anywhere(comm, (shared := first.dofs & second.dofs & off_axis).any()):
                 (one, size), (other, other_size) = (
                     _prescribed(system, state, w, shared, times) for w in (first, second)
                 )

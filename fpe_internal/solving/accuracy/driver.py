@@ -60,12 +60,13 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
     try:
         if problem.tied_to_mesh and problem.degree == HIGHEST_DEGREE:
             raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
-        better = improved(problem, problem.domain, generously=True)
+        better = improved(problem, time, problem.domain, generously=True)
         with closing(Workspace()) as workspace:
             while True:
                 tolerance = max(noise / sensitivity, solver.tolerance)
                 other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
-                verdict = goals.judged(with_errors(solution, other, solver.tolerance, is_better=False))
+                compared = with_errors(solution, other, solver.tolerance, goals.exposures(solution), is_better=False)
+                verdict = goals.judged(compared)
                 if verdict.worst.error >= _CLEARANCE * noise or tolerance <= solver.tolerance:
                     return verdict.solution
                 noise = _SHARE_OF_ERROR * verdict.worst.error

@@ -1,7 +1,6 @@
 """Cells that a coefficient's jump or the edge of a `where` wall runs through. A higher degree is no cure there."""
 
-import itertools
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,16 +9,15 @@ import basix
 import numpy as np
 
 from fpe_internal.arrays import Array, ratio
-from fpe_internal.fem.pieces import Pieces
+from fpe_internal.fem.pieces import Pieces, gauss_rule
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.walls import walls_of
-from fpe_internal.model.boundary import plain_conditions
-from fpe_internal.model.fields import Data, Pointwise, Symbolic, as_field
+from fpe_internal.fem.walls import Exterior, walls_of
+from fpe_internal.mesh.curving import present_ball
+from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.problem import Problem
-from fpe_internal.model.wall_laws import WALL_KINDS
 from fpe_internal.parallel import shared_errors
+from fpe_internal.solving.accuracy.jumping import JumpingData, by_material
 
 # Pieces shrink by this share of the domain, so that a jump along a side of a cell, or a hair from it, is not inside.
 _INSET = 1e-7
@@ -40,55 +38,84 @@ _CURVATURE = 5.0
 class Edges:
     """For each cell: whether a wall's law changes inside one of its facets, and by how much a coefficient jumps in it.
 
+    `fixed` tells whether a prescribed density jumps in one of its facets, be it at the very end.
     The jump of a diffusivity is relative; those of a drift and a rate are absolute.
     """
 
     wall: Array
+    fixed: Array
     diffusivity: Array
     drift: Array
     rate: Array
 
     @property
     def cells(self) -> Array:
-        return np.flatnonzero(self.wall + self.diffusivity + self.drift + self.rate)
+        return np.flatnonzero(self.wall + self.fixed + self.diffusivity + self.drift + self.rate)
 
 
-def wall_fields(problem: Problem) -> list[Pointwise]:
-    """The data that can give a wall an edge: each `where`, and Robin constants that vary."""
-    conditions = problem.conditions.values()
-    plain = [own for condition in conditions for own in plain_conditions(condition)]
-    rates = [data for own in plain if WALL_KINDS[own.kind].value == "rate" for data in own.data()]
-    return _varying([*(own.where for own in conditions if own.where is not None), *rates])
-
-
-def cell_fields(problem: Problem) -> list[Pointwise]:
-    """The coefficients that vary."""
-    return _varying(itertools.chain(*_in_cells(problem)))
-
-
-def costly_fields(problem: Problem) -> list[Pointwise]:
-    """The coefficients whose jumps cost O(h) inside a cell."""
-    return list(dict.fromkeys(itertools.chain(*_costly(problem))))
-
-
-def edges_of(space: Space, problem: Problem) -> Edges:
+def edges_of(space: Space, data: JumpingData) -> Edges:
     """Collective."""
-    wall = np.zeros(space.cell_count)
-    if on_walls := wall_fields(problem):
-        facets = exterior_facets(space)
-        for field in on_walls:
-            low, high = value_ranges(space, field, Pieces.of_facets(space, facets))
-            wall[facets[high > low, 0]] = 1
-    cells = Pieces.of_cells(space, np.arange(space.cell_count))
-    diffusivity, drift, rate = np.zeros((3, space.cell_count))
-    for jumps, fields in zip((diffusivity, drift, rate), _costly(problem), strict=True):
+    wall, fixed = _in_walls(space, data.on_walls, _INSET), _in_walls(space, data.fixed, -_INSET)
+    costly = data.costly
+    diffusivity = np.maximum(
+        _jumps(space, costly.diffusivities, lambda low, high: np.sqrt(abs(high * np.fmax(low, _LEAST_SHARE * high)))),
+        _jumps(space, costly.couplings, lambda low, high: np.fmax(abs(low), abs(high))),
+    )
+    return Edges(wall, fixed, diffusivity, _jumps(space, costly.drifts), _jumps(space, costly.rates))
+
+
+def cells_hiding_layers(space: Space, fields: list[Pointwise], *, in_walls: bool) -> Array:
+    """Those in which, or in whose wall, a field has a feature that none of the corners sees. Collective."""
+    pieces = (
+        Pieces.of_facets(space, exterior_facets(space))
+        if in_walls
+        else Pieces.of_cells(space, np.arange(space.cell_count))
+    )
+    found = [np.zeros(0, int)]
+    for field, members in by_material(space, fields):
+        low, high = value_ranges(space, field, own := pieces[members[pieces.cells]])
+        with shared_errors(space.comm):
+            if len(own := own[cut := high > low]):
+                x = own.positions(space, basix.geometry(own.shape))
+                corners = x.reshape(3, -1)
+                seen = np.ptp(np.nan_to_num(field(corners)).reshape(len(own), -1), axis=1) > (high - low)[cut] / 2
+                touching = on_a_jump(field, corners, space.diameter).reshape(len(own), -1).any(axis=1)
+                found.append(own.cells[~seen & ~touching])
+    return np.concatenate(found)
+
+
+def _in_walls(space: Space, fields: list[Pointwise], inset: float) -> Array:
+    """1 for each cell with a jump in its wall."""
+    marks = np.zeros(space.cell_count)
+    if fields:
+        facets = Pieces.of_facets(space, exterior_facets(space))
         for field in fields:
-            low, high = value_ranges(space, field, cells)
-            jump = high - low
-            if jumps is diffusivity:
-                jump = ratio(jump, np.sqrt(abs(high * np.maximum(low, _LEAST_SHARE * high))))
-            np.maximum(jumps, jump * _share_cut_off(space, field, jump > 0), out=jumps)
-    return Edges(wall, diffusivity, drift, rate)
+            low, high = value_ranges(space, field, facets, inset)
+            marks[facets.cells[high > low]] = 1
+    return marks
+
+
+def _jumps(space: Space, fields: list[Pointwise], size: Callable[[Array, Array], Array] | None = None) -> Array:
+    """The largest jump in each cell, over the `size` that the least and the largest value there give, if any."""
+    jumps, cells = np.zeros(space.cell_count), Pieces.of_cells(space, np.arange(space.cell_count))
+    for field, members in by_material(space, fields):
+        low, high = np.zeros((2, space.cell_count))
+        low[members], high[members] = value_ranges(space, field, cells[members])
+        jump = ratio(high - low, size(low, high)) if size else high - low
+        np.maximum(jumps, jump * _share_cut_off(space, field, jump > 0), out=jumps)
+    return jumps
+
+
+def wall_slivers(space: Space) -> Array:
+    """For each cell of a disc or ball: the area or volume between its facet and the true wall. Collective."""
+    if (ball := present_ball(space.domain)) is None:
+        return np.zeros(space.cell_count)
+    if not len(facets := Pieces.of_facets(space, exterior_facets(space))):
+        return np.zeros(space.cell_count)
+    points, weights = gauss_rule(facets.shape, 2 * space.degree + 2)
+    x, measure = facets.mapped(space, points)
+    gaps = np.linalg.norm(x[: len(ball.centre)].T - ball.centre, axis=-1).T - ball.radius
+    return np.bincount(facets.cells, abs((gaps * measure) @ weights), space.cell_count)
 
 
 def _share_cut_off(space: Space, field: Pointwise, cut: Array) -> Array:
@@ -116,20 +143,31 @@ def exterior_facets(space: Space) -> Array:
     return walls["default"].facets if walls else np.empty((0, 2), np.int32)
 
 
-def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array, Array]:
-    """The least and the largest value in each of `pieces` in which `field` jumps; elsewhere both are 0.
+def outline(space: Space) -> Array:
+    """The same with the facets on a symmetry's axis, which are no wall."""
+    return Exterior(space).facets
 
-    A piece is halved for as long as a formula's bounds allow a jump that no sample has shown. Collective.
-    """
+
+def value_ranges(space: Space, field: Pointwise, pieces: Pieces, inset: float = _INSET) -> tuple[Array, Array]:
+    """The least and the largest value in each of `pieces` in which `field` jumps; elsewhere both are 0. Collective."""
+    low, high = np.zeros((2, len(pieces)))
+    for plain, members in by_material(space, [field]):
+        own = members[pieces.cells]
+        low[own], high[own] = _plain_ranges(space, plain, pieces[own], inset * space.diameter)
+    return low, high
+
+
+def _plain_ranges(space: Space, field: Pointwise, pieces: Pieces, inset: float) -> tuple[Array, Array]:
+    """A piece is halved for as long as a formula's bounds allow a jump that no sample has shown."""
     low, high = np.full(len(pieces), np.inf), np.full(len(pieces), -np.inf)
     corners = basix.geometry(pieces.shape) if pieces.dimension else np.zeros((1, 0))
-    points, inset = np.vstack([corners, corners.mean(axis=0)]), _INSET * space.diameter
+    points = np.vstack([corners, corners.mean(axis=0)])
     owners, largest = np.arange(len(pieces)), 0.0
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):
         with shared_errors(space.comm):
             x = pieces.mapped(space, points)[0] if len(pieces) else np.zeros((3, 0, len(points)))
             inward = x[..., -1:] - x
-            x = x + inward * inset / np.linalg.norm(inward, axis=0).clip(inset)
+            x = x + inward * inset / np.linalg.norm(inward, axis=0).clip(abs(inset))
             values = np.nan_to_num(field(x.reshape(3, -1)).reshape(x.shape[1:]), posinf=0, neginf=0)
         largest = max(largest, space.comm.allreduce(abs(values).max(initial=0), MPI.MAX))
         if isinstance(field, Formula):
@@ -149,26 +187,3 @@ def value_ranges(space: Space, field: Pointwise, pieces: Pieces) -> tuple[Array,
             pieces, owners = pieces[hidden].split(), np.repeat(owners[hidden], 2**pieces.dimension)
     jumps = high - low > _SAME_VALUE * np.maximum(abs(low), abs(high))
     return np.where(jumps, low, 0.0), np.where(jumps, high, 0.0)
-
-
-def _varying(data: Iterable[Data]) -> list[Pointwise]:
-    fields = dict.fromkeys(map(as_field, data))
-    return [field for field in fields if not isinstance(field, Symbolic) and field.variables - {"t"}]
-
-
-def _costly(problem: Problem) -> tuple[list[Pointwise], list[Pointwise], list[Pointwise]]:
-    """A formula for a drift or a rate is integrated exactly. Only an immobile state takes on a rate's jump."""
-    diffusivities, drifts, rates = map(_varying, _in_cells(problem))
-    if all(state.mobile for state in problem.states):
-        rates = [rate for rate in rates if not isinstance(rate, Formula)]
-    return diffusivities, [drift for drift in drifts if not isinstance(drift, Formula)], rates
-
-
-def _in_cells(problem: Problem) -> tuple[list[Data], list[Data], list[Data]]:
-    """Diffusivities, the components of drifts, and rates."""
-    data = [pair for state in problem.states for pair in state.data()]
-    return (
-        [value for key, value in data if key == "diffusivity"],
-        [value for key, value in data if key == "drift"],
-        [transition.rate for transition in problem.transitions],
-    )

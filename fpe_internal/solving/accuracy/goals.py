@@ -26,7 +26,8 @@ _SHARE_IF_ZERO, _LEAST_SHARE = 0.03, 1e-5
 # An error under this share of that usual size is rounding, and not worth a note.
 _ROUNDING = 1e-12
 # About this share of the error that the tolerance allows shows in any one column, and a share of that in a flux.
-_SHOWING, _FLUX_SHOWING = 0.1, 0.1
+_SHOWING, _FLUX_SHOWING = 0.1, 0.3
+_FLUXES = ("flux.", "plane.")
 
 
 class Miss(NamedTuple):
@@ -113,9 +114,23 @@ class Goals:
         turnover = _largest(math.sqrt(self.volume) * self._norms(solution) / solution.times[later])
         for name, usual in self._usual_sizes(solution).items():
             if self._includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
-                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(("flux.", "plane.")) else usual
+                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(_FLUXES) else usual
                 factors.append(_SHOWING * measure / self._scale(solution, name, usual))
         return max(factors)
+
+    def exposures(self, solution: Solution) -> dict[str, Array]:
+        """At each time, the error that a relative error of 1 in the whole solution leaves in an integral or a flux."""
+        later, norms, found = solution.times > 0, self._norms(solution), {}
+        for name, usual in self._usual_sizes(solution).items():
+            if _largest(solution.observables[name][later]) > _ROUNDING * usual:
+                found[name] = np.zeros(len(later))
+                if name.startswith(_FLUXES):
+                    found[name][later] = _FLUX_SHOWING * math.sqrt(self.volume) * norms / solution.times[later]
+                elif name in self.profiles:
+                    found[name][later] = norms / math.sqrt(self.volume)
+                elif name in self.extents:
+                    found[name][later] = self.extents[name] * norms / math.sqrt(self.volume)
+        return {name: _SHOWING * own for name, own in found.items()}
 
     def _includes(self, name: str) -> bool:
         is_asked = self.asked is None or name in self.asked or self.profiles.get(name) in self.asked

@@ -20,6 +20,7 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, equilibrium
 from fpe_internal.fem.coupled_solver import CoupledSolver
+from fpe_internal.fem.decoupled_solver import DecoupledSolver
 from fpe_internal.fem.smoothness import Smoothness, smoothness
 from fpe_internal.fem.system import MeshSystem, Outlet
 from fpe_internal.model.formulas.formula import Formula
@@ -34,7 +35,8 @@ from fpe_internal.reduction.shifts import Band, band_of, latest_coupled_shift
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import load_slices
 from fpe_internal.solving.accuracy.divergence import probes_on_releases
-from fpe_internal.solving.accuracy.edges import edges_of, wall_fields
+from fpe_internal.solving.accuracy.edges import edges_of, wall_slivers
+from fpe_internal.solving.accuracy.jumping import JumpingData
 
 type DualSolver = Callable[[Array], Array]  # from weights j to W
 
@@ -57,15 +59,17 @@ class Target(NamedTuple):
 class Indicator:
     """On one mesh, of degree 2 or more. All of it is collective."""
 
-    def __init__(self, problem: Problem, observables: Observables) -> None:
+    def __init__(self, problem: Problem, data: JumpingData, observables: Observables) -> None:
         self._observables, self._system = observables, observables.system
         self._adjoint = adjoint_system(self._system)
         space = self._space = self._system.space
-        self._edges = edges_of(space, problem)
-        self._wall_edges = self._edges.wall
-        if all(isinstance(field, Formula) for field in wall_fields(problem)):
+        self._edges = edges_of(space, data)
+        at_dirichlet_wall = self._in_cells(1.0 * ~self._system.free.all(axis=0)) > 0
+        self._wall_edges, self._fixed_edges = self._edges.wall, self._edges.fixed * at_dirichlet_wall
+        self._interpolating = at_dirichlet_wall & bool(data.fixed)  # densities that vary along a wall
+        if all(isinstance(field, Formula) for field in data.on_walls):
             # Only a Dirichlet wall cannot end inside a facet.
-            self._wall_edges = self._edges.wall * (self._in_cells(1.0 * ~self._system.free.all(axis=0)) > 0)
+            self._wall_edges = self._edges.wall * at_dirichlet_wall
         self.cell_sizes = space.mesh.h(space.mesh.topology.dim, np.arange(space.cell_count, dtype=np.int32))
         self._mass = self._in_cells(space.mass.diagonal)
         self._on_releases = [
@@ -73,6 +77,7 @@ class Indicator:
             for name, _ in probes_on_releases(problem, space.diameter)
             for ending in ("", *(f".{state}" for state in problem.names))
         ]
+        self._slivers = wall_slivers(space)
         # An immobile state follows the others point by point, and adds no error of its own unless its rates vary.
         moving = np.array([bool(transport.terms) for transport in self._system.transports])
         self._counted = moving | bool(self._system.exchange.local) | (not moving.any())
@@ -88,20 +93,19 @@ class Indicator:
         z = latest_coupled_shift(system, Band(frequency, frequency))
         phi = symbols(system.memories, z)[:, None]
         with ExitStack() as stack:
-            solver = CoupledSolver(system, z, len(targets), {})
-            stack.callback(solver.linear.destroy)
+            solver = _solver(stack, CoupledSolver, system, z, len(targets) + 1)
             load, lifted = _load(system, z, t)
             activity = solver(load, _SOLVE_ACCURACY) + lifted
             if (shares := equilibrium(system)) is None:
-                solver, shares = AdjointSolver(self._adjoint, z, len(targets), {}), np.ones(system.state_count)
-                stack.callback(solver.linear.destroy)
+                solver = _solver(stack, AdjointSolver, self._adjoint, z, len(targets))
+                shares = np.ones(system.state_count)
 
             def solve(weights: Array) -> Array:
                 return solver(shares[:, None] * weights, _SOLVE_ACCURACY) / shares[:, None]
 
             duals = [self._dual(target.goal, solve, phi, activity) for target in targets]
         primal, stiffness = smoothness(self._space, activity), self._stiffness(phi)
-        blamed = [self._blame(primal, smoothness(self._space, dual), stiffness) for dual in duals]
+        blamed = [self._blame(primal, smoothness(self._space, dual), stiffness, phi) for dual in duals]
         return list(zip(targets, blamed, strict=True))
 
     def _dual(self, goal: str, solve: DualSolver, phi: Array, activity: Array) -> Array:
@@ -155,20 +159,37 @@ class Indicator:
             rows.append(own * self._mass + transport.scale * (1 + peclet) * self._in_cells(transport.diagonal(size)))
         return np.array(rows)
 
-    def _blame(self, primal: Smoothness, dual: Smoothness, stiffness: Array) -> Array:
-        edges, dimension = self._edges, self._space.mesh.topology.dim
+    def _blame(self, primal: Smoothness, dual: Smoothness, stiffness: Array, phi: Array) -> Array:
+        edges, volumes = self._edges, self._mass * self._space.element.dim  # roughly, and with a symmetry's weight
         of_degree = stiffness * primal.error * dual.error
         # On an edge of the data, a whole term of the weak form is wrong in a part of the cell.
         of_edges = (
             self._wall_edges * stiffness * primal.variation * (dual.variation + dual.size)
-            + edges.diffusivity * stiffness * primal.variation * dual.variation
-            + edges.drift * self.cell_sizes ** (dimension - 1) * primal.size * dual.variation
+            + (self._fixed_edges + edges.diffusivity) * stiffness * primal.variation * dual.variation
+            + self._interpolating * stiffness * primal.error * dual.variation
+            + edges.drift * volumes / self.cell_sizes * primal.size * dual.variation
             + edges.rate * self._mass * primal.size * np.ptp(dual.size, axis=0)
         )
-        return of_degree[self._counted].sum(axis=0) + _MISPLACED * of_edges.sum(axis=0)
+        # Between a cell and a curved wall all terms are missing, however smooth the solution is.
+        of_wall = self._slivers * (
+            phi * primal.size * dual.size + stiffness / volumes * primal.variation * dual.variation
+        )
+        return of_degree[self._counted].sum(axis=0) + (_MISPLACED * of_edges + of_wall).sum(axis=0)
 
     def _in_cells(self, nodal: Array) -> Array:
         return self._space.with_ghosts(abs(nodal))[self._space.cell_dofs].mean(axis=1)
+
+
+def _solver(
+    stack: ExitStack, coupled: type[CoupledSolver], system: MeshSystem, z: float, solves: int
+) -> Callable[[Array, float], Array]:
+    """For T(z), until the `stack` is closed."""
+    if (decoupled := DecoupledSolver.of(system, z, solves)) is not None:
+        stack.callback(decoupled.destroy)
+        return decoupled
+    solver = coupled(system, z, solves, {})
+    stack.callback(solver.linear.destroy)
+    return solver
 
 
 def _load(system: MeshSystem, z: float, t: float) -> tuple[Array, Array]:

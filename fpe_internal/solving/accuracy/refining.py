@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -17,11 +18,12 @@ from fpe_internal.model.domain import Domain
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time
+from fpe_internal.observables.columns import Observables
 from fpe_internal.parallel import allreduce, anywhere
-from fpe_internal.solving.accuracy.discretisations import cell_count, on_domain
+from fpe_internal.solving.accuracy.discretisations import cell_count, following_jumps, on_domain
 from fpe_internal.solving.accuracy.goals import Miss
 from fpe_internal.solving.accuracy.indicator import Indicator, Target
-from fpe_internal.solving.accuracy.warping import warped
+from fpe_internal.solving.accuracy.jumping import SNAPSHOTS, JumpingData
 from fpe_internal.solving.workspace import Workspace
 
 # The rounds aim at this share of the accuracy, so that the next check is likely to pass. By dimension: in 3D the
@@ -36,9 +38,13 @@ _LEAST_BULK, _MOST_BULK = 0.25, 0.7
 _GAIN = {1: 0.5, 2: 0.5, 3: 1.1}
 # Cells whose numbers lie within a factor 2^(1/this) are marked together, whichever ranks hold them.
 _CLASSES_PER_DOUBLING, _CLASSES = 4, 200
-# Cells under this share of the diameter are not refined: their coordinates would have few digits to tell them apart.
-_SMALLEST_CELL = 1e-8
+# Cells under this share of the diameter are not refined: rounding in their matrices would hide the slowest modes.
+_SMALLEST_CELL = 4e-7
+# A target is given up once such cells hold this share of its error.
+_HOPELESS = 0.7
 _MOST_ROUNDS = 30
+# The least round gains more than this factor, so no other round is needed to see that it did.
+_NEARLY = 1.08
 # A cell that holds this share of the error lies at a singular point. It is halved twice in one round, if the error is
 # still so many times the aim.
 _SINGULAR_SHARE, _FAR = 0.04, 3.0
@@ -65,10 +71,13 @@ class Refiner:
         scales: dict[Target, float] = {}
         targets, comm = list(found), domain.mesh.comm
         for _ in range(_MOST_ROUNDS):
-            blames = self._blames(domain, targets)
+            blames, divisible = self._blames(domain, targets)
             totals = {target: float(allreduce(comm, blame.sum())) for target, blame in blames.items()}
             scales = scales or {target: found[target] / total if total else 0.0 for target, total in totals.items()}
             predicted = {target: scales[target] * total for target, total in totals.items()}
+            for target, blame in blames.items():
+                if allreduce(comm, blame[~divisible].sum()) > _HOPELESS * totals[target]:
+                    predicted[target] = 0.0
             worst = max(predicted.values())
             if not any(scales.values()):  # nothing is known, so all cells are alike
                 finer = refined(domain)
@@ -77,26 +86,55 @@ class Refiner:
             else:
                 targets = [own for own in targets if predicted[own] > min(aim, worst / 2)]
                 blame = np.sum([scales[target] * blames[target] for target in targets], axis=0)
-                finer = _refined_by(domain, blame, worst / aim)
+                finer = _refined_by(domain, blame * divisible, worst / aim)
             if finer is domain or not self.allowed(finer):
                 break
-            self.report(domain := warped(self.problem, finer))
+            self.report(domain := following_jumps(self._data, finer))
             if cell_count(domain) >= most_cells or not any(scales.values()):
+                break
+            if worst < _NEARLY * aim and cell_count(domain) >= least_cells:
                 break
         return domain
 
-    def _blames(self, domain: Domain, targets: Sequence[Target]) -> dict[Target, Array]:
+    def with_largest_cells_halved(self, domain: Domain) -> Domain:
+        """For an error that the indicator has failed to find: it is not in the cells that were made small for it."""
+        mesh, dimension = domain.mesh, domain.mesh.topology.dim
+        sizes = mesh.h(dimension, np.arange(owned_cell_count(mesh), dtype=np.int32))
+        relative = sizes / mesh.comm.allreduce(sizes.max(initial=0), MPI.MAX)
+        finer = refined(domain, _marked(mesh.comm, relative ** (dimension + 2), _MOST_BULK))
+        if not self.allowed(finer):
+            return domain
+        self.report(finer := following_jumps(self._data, finer))
+        return finer
+
+    @cached_property
+    def _data(self) -> JumpingData:
+        return JumpingData.of(self.problem, self.time)
+
+    def _blames(self, domain: Domain, targets: Sequence[Target]) -> tuple[dict[Target, Array], Array]:
+        """For each target, the cells' parts of its error; and a mask of the cells that may be refined."""
         problem = on_domain(self.problem, domain, max(self.problem.degree, 2))
         with closing(Workspace()) as workspace:
             observables = workspace.assembled(problem, self.time, self.solver)
-            indicator, system = Indicator(problem, observables), observables.system
+            system = observables.system
+            indicators = [Indicator(problem, self._data, own) for own in _steady(observables, self.time.horizon)]
             # An escape that is sooner than the mesh resolves is looked at as early as the mesh allows.
             spread = [t for t in release_times(system, problem.states).values() if t < math.inf]
             earliest = min(max(spread, default=math.inf), self.time.horizon)
             timed = {target: target if target.time else Target(target.goal, earliest) for target in targets}
-            blames = indicator(list(timed.values()))
-            divisible = indicator.cell_sizes > _SMALLEST_CELL * system.space.diameter
-        return {target: np.nan_to_num(blames[own]) * divisible for target, own in timed.items()}
+            parts = [indicator(list(timed.values())) for indicator in indicators]
+            blames = {target: np.sum([part[target] for part in parts], axis=0) for target in timed.values()}
+            divisible = indicators[0].cell_sizes > _SMALLEST_CELL * system.space.diameter
+        return {target: np.nan_to_num(blames[own]) for target, own in timed.items()}, divisible
+
+
+def _steady(observables: Observables, horizon: float) -> list[Observables]:
+    """Coefficients that change are held at their values of a few times: the mean of a tidal flow moves nothing."""
+    system = observables.system
+    if system.changes is None:
+        return [observables]
+    snapshots = system.changes.deviations(horizon * np.array(SNAPSHOTS))
+    return [replace(observables, system=system.frozen(deviations)) for deviations in snapshots]
 
 
 def _targets(misses: Sequence[Miss], aim: float) -> dict[Target, float]:

@@ -4,6 +4,7 @@ A jump that runs through the cells costs O(h) at any degree. Once cell sides fol
 curve and its chords are left, which cost O(h^2).
 """
 
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
@@ -17,9 +18,9 @@ from fpe_internal.mesh.curving import curved, geometry_degree, with_degree
 from fpe_internal.mesh.groups import CellGroups
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.fields import Pointwise
-from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import anywhere, shared_errors
-from fpe_internal.solving.accuracy.edges import costly_fields, exterior_facets, on_a_jump
+from fpe_internal.solving.accuracy.edges import on_a_jump, outline
+from fpe_internal.solving.accuracy.jumping import by_material
 
 _BISECTIONS = 50
 # A move is given up if it leaves a triangle flatter than before, with an area under this share of its longest side
@@ -27,12 +28,12 @@ _BISECTIONS = 50
 _FLATTEST = 0.06
 
 
-def warped(problem: Problem, domain: Domain) -> Domain:
+def warped(fields: Sequence[Pointwise], domain: Domain) -> Domain:
     """Of each side that a jump crosses, the nearer end moves onto it. Collective.
 
-    Vertices on walls, on groups of facets and between groups of cells stay, so all those keep their shapes.
+    Vertices on walls, on an axis, on groups of facets and between groups of cells stay, so those keep their shapes.
     """
-    fields, mesh = costly_fields(problem), domain.mesh
+    mesh = domain.mesh
     if not fields or mesh.basix_cell() != basix.CellType.triangle or mesh.geometry.dim != 2:
         return domain
     if geometry_degree((straight := curved(domain, 1)).mesh) > 1:
@@ -48,17 +49,20 @@ def warped(problem: Problem, domain: Domain) -> Domain:
     return moved
 
 
-def _steps(space: Space, x: Array, fields: list[Pointwise]) -> Array:
+def _steps(space: Space, x: Array, fields: Sequence[Pointwise]) -> Array:
     """[vertex, coordinate]: the shortest way along a side to a jump in that side's nearer half."""
     pinned, layout = _pinned(space), space.functions.dofmap.index_map
     start, end = space.cell_dofs[:, [0, 1, 2, 1, 2, 0]].ravel(), space.cell_dofs[:, [1, 2, 0, 0, 1, 2]].ravel()
     vertices, ways = [np.zeros(0, int)], [np.zeros((0, 3))]
+    parts, on_jumps = list(by_material(space, fields)), np.zeros(len(x), bool)
+    touched = [_touched(space, space.cell_dofs[members]) for _, members in parts]
     with shared_errors(space.comm):
-        on_jumps = np.any([on_a_jump(field, x.T, space.diameter) for field in fields], axis=0)
+        for (field, _), own in zip(parts, touched, strict=True):
+            on_jumps |= own & on_a_jump(field, x.T, space.diameter)
         movable = ~pinned[start] & ~on_jumps[start] & ~on_jumps[end]
-        for field in fields:
+        for field, members in parts:
             values = field(x.T)
-            differ = movable & (values[start] != values[end])
+            differ = movable & members.repeat(6) & (values[start] != values[end])
             origin, side = x[start[differ]].T, (x[end[differ]] - x[start[differ]]).T
             shares = _share_of_jump(field, origin, side)
             near = (shares <= 0.5) & on_a_jump(field, origin + shares * side, space.diameter)
@@ -91,7 +95,7 @@ def _share_of_jump(field: Pointwise, origin: Array, side: Array) -> Array:
 def _pinned(space: Space) -> Array:
     """For each vertex, ghosts included."""
     groups, count = CellGroups.of(space.domain), space.cell_count
-    facets = [exterior_facets(space), *(np.c_[sides // 3, sides % 3] for sides in groups.boundaries.values())]
+    facets = [outline(space), *(np.c_[sides // 3, sides % 3] for sides in groups.boundaries.values())]
     pinned = space.with_ghosts(Wall(space, np.vstack(facets)).dofs) > 0
     for name in sorted(groups.regions):
         inside = np.isin(np.arange(count), groups.regions[name])
