@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME ...] [--quick] [--tritium FILE]"""
+"""python -m benchmarks [NAME ...] [--quick] [--resume] [--tritium FILE]"""
 
 import argparse
 import dataclasses
@@ -26,6 +26,7 @@ NAMES = (
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)} (default: all)")
 parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs; the figures mean nothing")
+parser.add_argument("--resume", action="store_true", help="keep the runs that `accuracy` has made before")
 parser.add_argument("--tritium", metavar="FILE", help="the tritium effluent curve, which is not ours to ship")
 options = parser.parse_args()
 if not set(options.names) <= set(NAMES):

@@ -1,6 +1,11 @@
-"""The reported error against the true one, the accuracies that are met, and what both cost."""
+"""The reported error against the true one, the accuracies that are met, and what both cost.
 
+Each run of the catalogue is stored as it ends, so --resume goes on where an earlier call was stopped.
+"""
+
+import json
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -23,6 +28,8 @@ ACCURACIES = {1: (1e-2, 1e-3, 1e-4, 1e-5), 2: (1e-2, 1e-3, 1e-4, 1e-5), 3: (1e-2
 MOST_UNKNOWNS = 100_000
 # An error under the default tolerance is not the mesh's, and nothing is claimed of its ratio.
 TOLERANCE = 1e-6
+# The exact answers are good to a tenth of this.
+EXACT_TO = 1e-7
 CASES = ROOT / "demos/cases"
 # From adapted meshes, extrapolated; good to 1e-6 and to 5e-4.
 MEDIANS = {"escape": 1.150799, "polyhedron": 1.168}
@@ -56,30 +63,43 @@ def errors_of(solution: fpe.Solution, answer: Answer) -> np.ndarray:
 
 def figures(options: Namespace) -> Iterator[Figure]:
     problems = [CATALOGUE[name] for name in QUICK] if options.quick else list(CATALOGUE.values())
-    yield from fixed_meshes(problems)
-    yield from accuracies(problems, 2 if options.quick else 4)
+    keep = None if options.quick else OUT / "accuracy_runs"
+    if keep and not options.resume:
+        shutil.rmtree(keep, ignore_errors=True)
+    yield from fixed_meshes(problems, keep)
+    yield from accuracies(problems, 2 if options.quick else 4, keep)
     yield from against_uniform_refinement(options.quick)
     if not options.quick:
         yield from demos()
 
 
-def solved(problem: ExactProblem, label: str, case: fpe.Case) -> Run:
+def solved(problem: ExactProblem, label: str, case: fpe.Case, keep: Path | None) -> Run:
+    """The run is stored in the folder `keep`, and is not made again if it is there."""
+    label = f"{problem.name} {label}"
+    stored = keep and keep / f"{label}.json"
+    if stored and stored.exists():
+        errors, warned, seconds = json.loads(stored.read_text())
+        return Run(label, np.array(errors), warned, seconds)
     start = time.process_time()
     with warnings.catch_warnings(action="ignore", category=fpe.AccuracyWarning):
         solution = case.solve()
-    warned = bool(solution.warnings) and (solution.mesh_error or 0) > (case.solver.accuracy or np.inf)
+    warned = bool(solution.warnings) and bool((solution.mesh_error or 0) > (case.solver.accuracy or np.inf))
     seconds = time.process_time() - start
-    run = Run(f"{problem.name} {label}", errors_of(solution, problem.answer()), warned, seconds)
+    run = Run(label, errors_of(solution, problem.answer()), warned, seconds)
+    if stored:
+        stored.parent.mkdir(parents=True, exist_ok=True)
+        (unfinished := stored.with_suffix(".part")).write_text(json.dumps([run.errors.tolist(), warned, seconds]))
+        unfinished.replace(stored)
     true, reported = run.errors.max(axis=0)
     print(f"  {run.label:<38} true {true:.1e}, reported {reported:.1e}, {seconds:.1f} s", file=sys.stderr, flush=True)
     return run
 
 
-def fixed_meshes(problems: Sequence[ExactProblem]) -> Iterator[Figure]:
+def fixed_meshes(problems: Sequence[ExactProblem], keep: Path | None) -> Iterator[Figure]:
     meshes = [(problem, size, 1) for problem in problems for size in ("coarse", "fine")]
     meshes += [(problem, "coarse", 2) for problem in problems if problem.dimension < 3]
     runs = [
-        solved(problem, f"{size} P{degree}", problem.case(size, degree, mesh_error=True))  # type: ignore[arg-type]
+        solved(problem, f"{size} P{degree}", problem.case(size, degree, mesh_error=True), keep)  # type: ignore[arg-type]
         for problem, size, degree in meshes
     ]
     # An escape that is sooner than the mesh resolves is not reported, and so has no error.
@@ -94,9 +114,9 @@ def fixed_meshes(problems: Sequence[ExactProblem]) -> Iterator[Figure]:
         yield Figure(f"Least ratio among those {name}", ratios.min(), f"median {np.median(ratios):.2g}", at_least=0.5)
 
 
-def accuracies(problems: Sequence[ExactProblem], count: int) -> Iterator[Figure]:
+def accuracies(problems: Sequence[ExactProblem], count: int, keep: Path | None) -> Iterator[Figure]:
     runs = [
-        (accuracy, solved(problem, f"{accuracy:g}", problem.case(accuracy=accuracy, max_unknowns=MOST_UNKNOWNS)))
+        (accuracy, solved(problem, f"{accuracy:g}", problem.case(accuracy=accuracy, max_unknowns=MOST_UNKNOWNS), keep))
         for problem in problems
         for accuracy in ACCURACIES[problem.dimension][:count]
     ]
@@ -108,10 +128,17 @@ def accuracies(problems: Sequence[ExactProblem], count: int) -> Iterator[Figure]
 
     yield Figure(f"Share of {len(runs)} accuracies that are met", 1 - len(missed) / len(runs), names(missed), 0.95)
     yield Figure("Missed with no warning", len(silent), names(silent), at_most=0)
+    understated = max((run for _, run in runs), key=_understatement)
+    yield Figure("Most that a run's error is understated", _understatement(understated), understated.label, at_most=2)
     yield Figure("Warned of", len(warned), names(warned))
     seconds = [run.seconds for _, run in runs]
     slowest = max((run for _, run in runs), key=lambda run: run.seconds)
     yield Figure("Median seconds of those runs", np.median(seconds), f"most: {slowest.seconds:.0f}, {slowest.label}")
+
+
+def _understatement(run: Run) -> float:
+    true, reported = run.errors.max(axis=0)
+    return float(true / reported) if true > EXACT_TO else 0.0
 
 
 def against_uniform_refinement(quick: bool) -> Iterator[Figure]:

@@ -1,6 +1,6 @@
 """From one state of order 1 to any states and orders, where all mobile states have multiples of one operator A.
 
-    (P + K A) U = shares g,    P = diag(z^alpha) - Q,    G_i = z^(alpha_i - 1) U_i
+    (P + K A) U = shares g,    P = diag(phi_i(s_i)) - Q,    G_i = phi_i(s_i) U_i / s_i,    s_i = z + decay_i
 
 Immobile states are eliminated point by point. The eigenvalues s of what is left of P/K then give scalar problems
 (s + A) u = g, which resolvents.py solves.
@@ -16,6 +16,8 @@ from scipy.optimize import brentq
 from benchmarks.exact.inversion import Transform, along_vertical_line
 from benchmarks.exact.problem import Answer, Tables
 from benchmarks.exact.resolvents import Observable
+
+_MEMORIES = {"s + 0.3 * s^0.5": lambda s: s + 0.3 * s**0.5}
 
 
 def step(z: np.ndarray) -> np.ndarray:
@@ -33,7 +35,7 @@ def by_transform(
     """The evaluation of these columns, in all and by state, and of the quantiles that the tables ask for.
 
     State i gets shares[i] g, as initial data or else times the function whose transform is `signal`. A `step` may end
-    at `stop`. Orders, rates and diffusivities come from the tables; a diffusivity that is a formula belongs to A.
+    at `stop`. Memories, rates and diffusivities come from the tables; a formula or a tensor belongs to A.
     """
 
     def evaluate(tables: Tables) -> Answer:
@@ -66,14 +68,22 @@ def by_transform(
     return evaluate
 
 
+def _symbol(state: Tables, s: np.ndarray) -> np.ndarray:
+    if "memory" in state:
+        return _MEMORIES[state["memory"]](s)
+    tempering = state.get("tempering", 0)
+    return (s + tempering) ** state["alpha"] - tempering ** state["alpha"]
+
+
 def _response(
     tables: Tables, shares: Sequence[float], observable: Observable, is_flux: bool, z: np.ndarray
 ) -> np.ndarray:
     """[z, state]: the observable of G, or for a flux that of K U."""
     names, states = list(tables["states"]), tables["states"].values()
-    orders = np.array([state["alpha"] for state in states])
-    diffusivities = np.array([1 if isinstance(k := state.get("diffusivity", 1), str) else k for state in states])
-    p = z[:, None, None] ** orders * np.eye(len(names))
+    shifted = np.array([z + state.get("decay", 0) for state in states]).T
+    phi = np.array([_symbol(state, s) for state, s in zip(states, shifted.T, strict=True)]).T
+    diffusivities = np.array([1 if isinstance(k := state.get("diffusivity", 1), str | list) else k for state in states])
+    p = phi[:, :, None] * np.eye(len(names))
     for key, rate in tables["switching"].get("rates", {}).items():
         origin, target = map(names.index, key.split(" -> "))
         p[:, origin, origin] += rate
@@ -89,4 +99,4 @@ def _response(
     u = np.zeros((len(z), len(names), 1), complex)
     u[:, mobile] = modes @ (observable.resolvent(s)[..., None] * amplitudes)
     u[:, immobile] = held @ (observable.of_data * loads[immobile] - to_immobile @ u[:, mobile])
-    return u[..., 0] * (diffusivities if is_flux else z[:, None] ** (orders - 1))
+    return u[..., 0] * (diffusivities if is_flux else phi / shifted)

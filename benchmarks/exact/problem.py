@@ -16,7 +16,8 @@ from benchmarks.hard.cache import cached
 type Tables = Mapping[str, Any]
 type Resolution = Literal["coarse", "fine"] | int | float | Sequence[int] | None
 
-_DIMENSIONS = {"interval": 1, "rectangle": 2, "polygon": 2, "disc": 2, "box": 3, "ball": 3}
+_DIMENSIONS = {"interval": 1, "rectangle": 2, "polygon": 2, "disc": 2, "box": 3, "ball": 3, "file": 2}
+_RESOLUTION_KEYS = {"interval": "cells", "rectangle": "cells", "box": "cells", "file": "refine"}
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Answer:
 
 @dataclass(frozen=True)
 class ExactProblem:
-    """`tables` are those of a case file whose mesh has no size. `coarse` and `fine` are its `cells` or its `size`.
+    """`tables` are those of a case file whose mesh has no size. `coarse` and `fine` are `cells`, `size` or `refine`.
 
     `features` name what makes it hard for a mesh. `evaluate` takes the tables, and gives the answer.
     """
@@ -47,7 +48,7 @@ class ExactProblem:
 
     @property
     def dimension(self) -> int:
-        return _DIMENSIONS[self.tables["mesh"]["shape"]]
+        return _DIMENSIONS[self.tables["mesh"].get("shape", "file")]
 
     @property
     def times(self) -> list[float]:
@@ -57,7 +58,7 @@ class ExactProblem:
         """The case file. With no `resolution` or no `degree`, it leaves that to the solver."""
         mesh = dict(self.tables["mesh"])
         if resolution is not None:
-            key = "cells" if mesh["shape"] in ("interval", "rectangle", "box") else "size"
+            key = _RESOLUTION_KEYS.get(mesh.get("shape", "file"), "size")
             mesh[key] = (
                 {"coarse": self.coarse, "fine": self.fine}[resolution] if isinstance(resolution, str) else resolution
             )

@@ -38,6 +38,9 @@ def quietly(solve, *arguments):
         ("strip_window_current", 2),
         ("l_shape_decay", 3),
         ("box_absorbing", 1),
+        ("parallelogram_tensor", 1),
+        ("square_materials", 1),
+        ("radial_bead", 1),
     ],
 )
 def test_the_error_of_a_fixed_mesh_is_between_one_and_ten_times_the_true_one(name, degree):
@@ -59,6 +62,10 @@ def test_the_error_of_a_fixed_mesh_is_between_one_and_ten_times_the_true_one(nam
         ("disc_narrow_window", 1e-2, None),
         ("l_shape_decay", 1e-4, 3),
         ("ball_robin", 1e-2, None),
+        ("interval_by_state", 1e-4, None),
+        ("radial_frap", 1e-5, None),
+        ("interval_changing_diffusivity", 1e-2, None),
+        ("cylinder_release", 1e-2, None),
     ],
 )
 def test_an_accuracy_is_met(name, accuracy, degree):
@@ -86,6 +93,66 @@ def test_a_limit_leaves_the_best_answer_with_an_honest_error():
         solution = problem.case(accuracy=1e-8, max_unknowns=4000).solve()
     assert 1e-8 < errors_of(solution, problem.answer())[:, 0].max() <= solution.mesh_error
     assert solution.statistics["unknowns"] <= 4000
+
+
+def test_an_accuracy_that_rounding_forbids_ends_with_the_best_answer():
+    problem = CATALOGUE["strip_window_current"]
+    with pytest.warns(fpe.AccuracyWarning, match="accuracy 1e-10 was not met.*as small as rounding allows") as raised:
+        solution = problem.case(accuracy=1e-10, goals=["flux.window"]).solve()
+    true = abs(solution.observables["flux.window"] / problem.answer().columns["flux.window"] - 1)
+    assert true <= solution.mesh_error <= 1e-6 and len(raised) == 1
+
+
+def test_the_gap_between_the_cells_and_a_curved_wall_is_refined():
+    """The mass of a uniform density is the area, and no cell holds an error of the degree."""
+    problem = CATALOGUE["disc_window_uniform_start"]
+    solution = problem.case(accuracy=1e-5).solve()
+    assert errors_of(solution, problem.answer())[:, 0].max() <= 1e-5
+    assert solution.statistics["adapted"]["checks"] <= 3
+
+
+def test_a_corner_that_is_sharper_than_assumed_is_measured():
+    """A chessboard conducts like the geometric mean of its materials. Here the solution goes like r^0.18."""
+    state = fpe.State("a", 1, "1 + 48 * ((x < 0.5) == (y < 0.5))")
+    walls = {"default": "reflecting", "xmin": {"fixed": 1}, "xmax": "absorbing"}
+    problem = fpe.Problem(grid(4, 4), [state], boundary=walls)
+    solution = fpe.solve(problem, [5], fpe.Solver(accuracy=1e-2, goals=["flux.xmax"]))
+    assert abs(solution.observables["flux.xmax"] / 7 - 1) <= solution.mesh_error <= 1e-2
+
+
+def test_a_thin_strip_of_a_prescribed_density_is_found():
+    """By reciprocity, the steady current to the far wall is the integral of the prescribed density."""
+    walls = {"default": "reflecting", "xmin": {"fixed": "abs(y - 0.43) < 0.004"}, "xmax": "absorbing"}
+    problem = fpe.Problem(grid(8, 8), [fpe.State("a", 1)], boundary=walls)
+    for keys in ({"mesh_error": True}, {"accuracy": 1e-3, "goals": ["flux.xmax"]}):
+        solution = fpe.solve(problem, [3], fpe.Solver(**keys))
+        assert abs(solution.observables["flux.xmax"] - 0.008) <= solution.errors["flux.xmax"]
+    assert solution.mesh_error <= 1e-3
+
+
+def test_a_jump_moves_neither_an_axis_nor_the_side_of_a_material():
+    domain = fpe.Mesh(file=CATALOGUE["square_materials"].tables["mesh"]["file"], symmetry="cylindrical").build()
+    state = fpe.State("a", 1, "1 + inside(se) + 3 * (hypot(x, y - 0.4) < 0.53)", initial=1)
+    observe = fpe.Observe(regions={"quarter": "sw"})
+    solution = fpe.solve(fpe.Problem(domain, [state], observe=observe), [0, 0.05], fpe.Solver(accuracy=3e-2))
+    assert solution.observables["mass"][0] == pytest.approx(math.pi, rel=1e-10)
+    assert solution.observables["region.quarter"][0] == pytest.approx(math.pi / 8, rel=1e-10)
+
+
+@pytest.mark.parametrize(("point", "finite"), [(0, False), (0.5, True)])
+def test_a_release_at_the_centre_of_a_sphere_is_infinite_and_one_on_a_shell_is_not(point, finite):
+    domain, state = fpe.Mesh("interval", cells=8, symmetry="spherical").build(), fpe.PointMass([point])
+    problem = fpe.Problem(domain, [fpe.State("a", 0.6, initial=state)], observe=fpe.Observe(probes={"p": [point]}))
+    solution = quietly(fpe.solve, problem, [0.01], fpe.Solver(mesh_error=True))
+    assert np.isfinite(solution.errors["probe.p"]).all() == finite
+
+
+def test_check_does_not_blame_a_mesh_that_will_be_refined(tmp_path, capsys):
+    for resolution, warns in ((None, False), ("coarse", True)):
+        (path := tmp_path / "case.toml").write_text(CATALOGUE["box_slit"].toml(resolution))
+        assert main(["check", str(path)]) == 0
+        assert ("runs through facets" in capsys.readouterr().err) == warns
+    assert main(["check", str(path), "--set", 'solver.goals=["flux.door"]']) != 0
 
 
 def test_a_first_mesh_that_is_large_already_gets_a_lower_degree():
