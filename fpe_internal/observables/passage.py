@@ -43,7 +43,7 @@ class FirstPassage:
     decayed
         The share of the particles that decays before it can escape. The `mean` is then that of those that escape.
     decayed_error
-        Its estimated absolute error on the final mesh. The error of that mesh is not included.
+        Its estimated absolute error. With `includes_mesh` it is NaN, since the mesh's part of it is not estimated.
 
     Examples
     --------
@@ -61,6 +61,10 @@ class FirstPassage:
     includes_mesh: bool = False
     decayed: float = 0.0
     decayed_error: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.includes_mesh and self.decayed:  # the error on one mesh must not pass for the whole
+            object.__setattr__(self, "decayed_error", math.nan)
 
     def __str__(self) -> str:
         def number(t: float, error: float) -> str:

@@ -44,3 +44,10 @@ def test_a_few_late_escapes_carry_the_mean(reduction):
     """With q^2 = z + 4 + 1e-9 z / (z + 1e-12), the escape times have the transform 1 / cosh(q / 2)."""
     passage = passage_with(fpe.State("trap", 1, 0), {"free -> trap": 1e-9, "trap -> free": 1e-12}, reduction, decay=4)
     assert passage.mean == pytest.approx(1001 * math.tanh(1) / 8, rel=1e-6)
+
+
+def test_beside_the_error_of_the_mesh_it_claims_none_that_is_too_small():
+    state = fpe.State("a", 1, initial=fpe.PointMass([0.5]), decay=9)
+    problem = fpe.Problem(grid(8), [state], observe=fpe.Observe(quantiles=[0.1]))
+    passage = fpe.solve(problem, [0.1], fpe.Solver(mesh_error=True)).first_passage
+    assert not passage.decayed_error < abs(passage.decayed - lost_at(9))
