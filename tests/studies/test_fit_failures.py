@@ -138,3 +138,20 @@ def test_a_retardation_is_no_evidence_for_memory(fitted):
     assert result.ordinary.parameters == pytest.approx({"retardation.a": 3}, rel=0.02)
     assert says(result, "do not support an order below 1")
     assert fitted(signal, {"R": [1, 10]}, changes | {"b": 0}, starts=1).ordinary is None
+
+
+def test_the_interval_of_a_window_spans_the_values_that_give_the_same_wall(fitted, tmp_path):
+    """Each facet is a quarter of the side, so that all windows from 0.375 to 0.625 are the same one."""
+    changes = {
+        "mesh.shape": "rectangle",
+        "mesh.degree": 1,
+        "observe.probes": {},
+        "boundary.default": "reflecting",
+        "boundary.window": {"kind": "absorbing", "where": "x > 0.999 and y < b"},
+        "time.end": TIMES[-1],
+        "time.output": TIMES.tolist(),
+    }
+    (tmp_path / "truth.toml").write_text(CASE)
+    mass = fpe.read_case(tmp_path / "truth.toml", changes | {"b": 0.5}).solve().observables["mass"]
+    found = fitted(mass, {"b": [0.2, 1]}, changes | {"b": 0.3}, observable="mass").parameters["b"]
+    assert 0.375 < found.value < 0.625 and found.interval[0] <= 0.375 and found.interval[1] >= 0.625

@@ -35,6 +35,7 @@ class Outcome(NamedTuple):
 
     best: Minimum
     jacobian: Array
+    flat_widths: Array
     ordinary: Comparison | None
     remembers: bool
     compared: bool
@@ -81,6 +82,8 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
     least_variance = 1.0 if weighted else objective.solver_noise / (len(residuals) - len(point))
     shifts = list(_shifts(fits, len(residuals)))
     found = statistics.uncertainty(jacobian, residuals, [own.rows for own in fits], least_variance, shifts)
+    # No data can tell apart the values that give the same wall, so an interval must reach over them.
+    found = found._replace(spreads=np.hypot(found.spreads, outcome.flat_widths / found.reaches))
     estimates = {
         name: dataclasses.replace(statistics.estimate(scale, *own), mesh_error=moved)
         for (name, scale), moved, *own in zip(

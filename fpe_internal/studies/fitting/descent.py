@@ -1,5 +1,6 @@
 """Least squares from several starts, on a reduced model that is checked wherever it is trusted."""
 
+import itertools
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -29,6 +30,8 @@ _ROUGH_GAIN, _FINE_GAIN = 1e-4, 1e-10
 _WORTH_CUTTING = 0.9
 # A difference under this share of the data's size is rounding.
 _ROUNDING = 1e-14
+# Steps that look for the next facet, as shares of the range; and a change of the curves that counts as none.
+_FLAT_STEPS, _UNCHANGED = 0.002 * 2.0 ** np.arange(10), 1e-7
 # A minimum stands if a checked basis changes its rss by less than this share.
 _CONFIRMED = 1e-4
 _MOST_ROUNDS, _MOST_STEPS = 6, 100
@@ -215,3 +218,17 @@ def jacobian(objective: Objective, point: Array, step: float, residuals: Array, 
         else:
             columns.append(difference(axis, step, central))
     return np.column_stack(columns)
+
+
+def flat_widths(objective: Objective, point: Array) -> Array:
+    """For each parameter that moves a wall facet by facet: within how far of `point` the curves stay the same."""
+    residuals, widths = objective(point), np.zeros(len(point))
+    unchanged = _UNCHANGED * np.linalg.norm(objective.sizes)
+    for index, (axis, name) in enumerate(zip(np.eye(len(point)), objective.scales, strict=True)):
+        for sign in (1, -1) if objective.moves_a_wall(name) else ():
+            for step, further in itertools.pairwise(_FLAT_STEPS):
+                moved = point + sign * step * axis
+                if not (0 <= moved[index] <= 1 and np.linalg.norm(objective(moved) - residuals) <= unchanged):
+                    break
+                widths[index] = max(widths[index], further)
+    return widths

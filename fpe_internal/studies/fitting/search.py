@@ -16,7 +16,7 @@ from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.studies.fitting.assessment import Outcome, assess
 from fpe_internal.studies.fitting.comparison import has_memory, ordinary_fit
-from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, jacobian, search, spread
+from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, flat_widths, jacobian, search, spread
 from fpe_internal.studies.fitting.experiments import experiments_of, require_enough_values
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.result import Comparison, FitResult
@@ -89,12 +89,13 @@ def _fitted(objective: Objective, start: Array, options: Fit) -> FitResult:
     best, others = search(objective, starts)
     best = _on_a_mesh_that_suits(objective, best, mishaps)
     slopes = jacobian(objective, best.point, WIDE_STEP, objective(best.point), central=True)
+    widths = flat_widths(objective, best.point)
     if not any(solution.errors for solution in best.solutions):
         best = _solved_afresh(objective, best, mishaps)
     values = objective.values(best.point.clip(0.01, 0.99))  # an order on its bound of 1 is still to be compared
     remembers = any(has_memory(own.posed(values).case.states) for own in objective.experiments)
     ordinary = _compared(objective, best, options.starts, mishaps) if options.compare and remembers else None
-    result = assess(objective, Outcome(best, slopes, ordinary, remembers, options.compare))
+    result = assess(objective, Outcome(best, slopes, widths, ordinary, remembers, options.compare))
     of_search = [Caution(text, FitWarning) for text in _search_cautions(objective, best, others, result)]
     return dataclasses.replace(result, warnings=(*result.warnings, *of_search, *mishaps))
 
@@ -177,7 +178,7 @@ def _search_cautions(
     if not abs(result.rss - best.rss) <= 0.01 * result.rss + objective.solver_noise:
         yield f"a fresh solve gives rss = {result.rss:.4g}, not {best.rss:.4g}; lower solver.tolerance"
     for name in filter(objective.moves_a_wall, objective.scales):
-        yield f"{name} moves a wall facet by facet, so the mesh and not its standard error limits it"
+        yield f"{name} moves a wall facet by facet, so the mesh limits it, and its interval spans at least a facet"
     for other in others if not best.on_plateau else ():
         if objective.aic(other.rss) < result.aic + _RIVAL and abs(other.point - best.point).max() > 5 * SAME_MINIMUM:
             values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(other.point).items())
