@@ -4,7 +4,8 @@
 # The mask has the cytoplasm as label 1 and the nucleus as label 2. In a formula, `inside(2)` is 1 in the cells of the
 # nucleus and 0 in all others. Here it makes a protein diffuse five times more slowly there, and bind only there:
 #
-# $$(\partial_t G_f, w) + (K \nabla U_f, \nabla w) = (k_\text{off} U_b, w) - k_\text{on} \int_\text{nucleus} U_f w \, dx.$$
+# $$(\partial_t G_f, w) + (K \nabla U_f, \nabla w)
+# = (k_\text{off} U_b, w) - k_\text{on} \int_\text{nucleus} U_f w \, dx.$$
 #
 # The mesh follows the envelope, so no cell holds a jump. The density and its flux are continuous across it.
 

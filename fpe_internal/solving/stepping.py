@@ -14,6 +14,8 @@ from fpe_internal.evolution.cq.grading import jump_times
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.step_control import converged_runs, nearby_groups
 from fpe_internal.evolution.cq.stepper import ON_STEP, Stepper
+from fpe_internal.evolution.tally import Rates
+from fpe_internal.evolution.tallying_steps import TallyingStepper
 from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.whole_mesh import ChangingMesh, WholeMesh
@@ -73,12 +75,12 @@ def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
     stepped = stepped or _on_whole_mesh(request, account)
     account.statistics["reduction"] = "krylov" if stepped.model else "none"
 
-    def outputs(done: int) -> Iterator[Trajectory]:
+    def outputs(done: int, rates: Rates | None = None) -> Iterator[Trajectory]:
         if solver.steps:
-            return _given_steps(request, account, stepped, saved, done)
-        return _chosen_steps(request, account, stepped)
+            return _given_steps(request, account, stepped, saved, done, rates)
+        return _chosen_steps(request, account, stepped, rates)
 
-    return Route("cq", reason, stepped.view, outputs, account)
+    return Route("cq", reason, stepped.view, outputs, account, outputs)
 
 
 def _on_whole_mesh(request: Request, account: Account) -> _Stepped:
@@ -194,24 +196,30 @@ def _restored(request: Request, saved: Saved, account: Account) -> _Stepped:
     )
 
 
-def _stepper(request: Request, system: SteppedSystem, scheme: Scheme) -> Stepper:
+def _stepper(request: Request, system: SteppedSystem, scheme: Scheme, rates: Rates | None = None) -> Stepper:
     space = request.system.space
     size = (
         space.global_size if isinstance(system, WholeMesh) else space.comm.size * system.forcings[0].vectors.shape[-1]
     )
     unknowns = size * sum(not memory.ordinary for memory in system.memories)
-    return Stepper(system, scheme, compression(space.comm, request.solver, scheme, unknowns))
+    return _plain_or_tallying(system, scheme, compression(space.comm, request.solver, scheme, unknowns), rates)
+
+
+def _plain_or_tallying(system: SteppedSystem, scheme: Scheme, history: float | None, rates: Rates | None) -> Stepper:
+    return TallyingStepper(system, scheme, history, rates) if rates else Stepper(system, scheme, history)
 
 
 def _given_steps(
-    request: Request, account: Account, stepped: _Stepped, saved: Saved | None, done: int
+    request: Request, account: Account, stepped: _Stepped, saved: Saved | None, done: int, rates: Rates | None
 ) -> Iterator[Trajectory]:
     scheme = Scheme(request.solver.bdf_order, request.solver.steps or 1, request.end)
     account.cautions += [Caution(text, StepWarning) for text in _step_cautions(request, scheme)]
     if not saved:
-        stepper = _stepper(request, stepped.system, scheme)
+        stepper = _stepper(request, stepped.system, scheme, rates)
     else:
-        stepper = Stepper(stepped.system, scheme, saved.facts["compression"])
+        stepper = _plain_or_tallying(stepped.system, scheme, saved.facts["compression"], rates)
+        if isinstance(stepper, TallyingStepper):
+            stepper.tallies.extend(np.array(saved.facts["tallies"]))
         if stepped.model:
             stepper.restore(saved.facts["taken"], lambda name, target: np.copyto(target, saved.shared[name]))
         else:
@@ -243,12 +251,14 @@ def _state(stepper: Stepper, model: ReducedModel | None, account: Account) -> Sa
         "cautions": account.cautions,
         "caution_kinds": [caution.kind.__name__ for caution in account.cautions],
     }
+    if isinstance(stepper, TallyingStepper):
+        facts["tallies"] = np.array(stepper.tallies).tolist()
     if model is None:
         return Saved(facts, {}, stepper.arrays())
     return Saved(facts, stepper.arrays(), {f"basis{index}": rows for index, rows in enumerate(bases)})
 
 
-def _chosen_steps(request: Request, account: Account, stepped: _Stepped) -> Iterator[Trajectory]:
+def _chosen_steps(request: Request, account: Account, stepped: _Stepped, rates: Rates | None) -> Iterator[Trajectory]:
     system, solver = request.system, request.solver
     bdf_order = solver.order or (2 if system.may_oscillate or system.loads.sampled else 4)
     if not stepped.model:
@@ -256,7 +266,7 @@ def _chosen_steps(request: Request, account: Account, stepped: _Stepped) -> Iter
         ram.require(system.space.comm, needed, "choosing the steps for so many outputs", "give steps, or fewer outputs")
 
     def stepper_for(steps: int, end: float) -> Stepper:
-        return _stepper(request, stepped.system, Scheme(bdf_order, steps, end))
+        return _stepper(request, stepped.system, Scheme(bdf_order, steps, end), rates)
 
     # A pulse or a growth that falls between the steps of two runs would pass for convergence.
     longest = min(_shortest_pulse(request) / 2, _LONGEST_STEP_OF_GROWTH / request.growth if request.growth else np.inf)
