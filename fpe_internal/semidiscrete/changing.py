@@ -69,6 +69,8 @@ class Storage:
         return dgbmv(len(vector), len(vector), self.width, self.width, 1.0, matrix, vector)
 
     def solver(self, matrix: Array) -> Solve:
+        if not matrix.size:  # nothing is loaded, or no node is free
+            return lambda right: right
         if self.width is None:
             factor, solve = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), (matrix,))
             factors, pivots, _ = factor(matrix)

@@ -17,7 +17,7 @@ from fpe_internal.fem.small_changing import banded_system
 from fpe_internal.model.memory import symbols
 from fpe_internal.observables.functionals import Norms
 from fpe_internal.reduction.changing import ResidualSubspace, Survey, changing_projection
-from fpe_internal.reduction.estimate import Errors, Watched, estimated_errors
+from fpe_internal.reduction.estimate import NEGLIGIBLE, Errors, Watched, estimated_errors
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.residual import mesh_rounding_error
 from fpe_internal.reduction.shifts import mean_eigenvalue
@@ -166,7 +166,7 @@ class Reduction:
         # What is nothing yet, or nothing any more, counts against the next output, and against the peak.
         own_sizes = Norms([""] * len(bases)).total(request.models.view(model), at_targets)
         following = watched[0].sizes[np.searchsorted(self._times[:-1], targets)]
-        sizes = np.maximum(own_sizes, following).clip(self._tolerance * own_sizes.max())
+        sizes = np.maximum(own_sizes, following).clip(NEGLIGIBLE * own_sizes.max())
         return small, watched, Survey(stages, stepping.weights, targets, np.where(sizes > 0, sizes, np.inf))
 
     def _targets(self, edges: Array) -> Array:

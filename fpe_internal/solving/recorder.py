@@ -6,8 +6,6 @@ from contextlib import AbstractContextManager, nullcontext
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputWarning
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Lift
 from fpe_internal.observables.columns import Observables
@@ -78,10 +76,6 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
 
 def _outputs(route: Route, observables: Observables, done: int) -> Iterator[Trajectory]:
     if not observables.crossings:
-        return route.outputs(done)
-    if route.tallied is None:
-        text = "the columns crossed.NAME are nan: steps give the flux through a plane, but not its integral over time"
-        route.account.cautions.append(Caution(text, InputWarning))
         return route.outputs(done)
     return route.tallied(done, observables.rates(route.view))
 

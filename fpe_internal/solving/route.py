@@ -96,7 +96,7 @@ class Account:
 class Route:
     """`outputs(k)` yields the outputs from number k on, as `view` reads them. The `account` is final after that.
 
-    `tallied(k, rates)` yields them with the integrals of `rates` over time, if the method can.
+    `tallied(k, rates)` yields them with the integrals of `rates` over time.
     """
 
     method: str
@@ -104,4 +104,4 @@ class Route:
     view: View
     outputs: Callable[[int], Iterator[Trajectory]]
     account: Account
-    tallied: Callable[[int, Rates], Iterator[Trajectory]] | None = None
+    tallied: Callable[[int, Rates], Iterator[Trajectory]]

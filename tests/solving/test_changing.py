@@ -137,6 +137,22 @@ def test_a_reduced_model_follows_a_switched_field_and_tensor():
     assert max(distance(reduced, whole, t) for t in (0.4, 1)) < reduced.error_estimate + whole.error_estimate < 2e-6
 
 
+@pytest.mark.parametrize("method", [*GRADED.values(), fpe.CQ(steps=3)])
+@pytest.mark.parametrize(("cells", "initial"), [(8, 0), (1, 1)])
+@pytest.mark.filterwarnings("ignore::fpe_internal.MeshWarning")
+def test_nothing_to_solve_for(cells, initial, method):
+    problem = fpe.Problem(grid(cells), [fpe.State("a", 0.5, "1 + t", initial=initial)])
+    assert fpe.solve(problem, [1], method).observables["mass"] == 0
+
+
+def test_a_solution_that_dies_away_stays_on_the_reduced_model():
+    problem = fpe.Problem(grid(50), [fpe.State("a", 1, "1 + t", initial=1)])
+    with pytest.warns(fpe.DecayedWarning):
+        solution = fpe.solve(problem, [0.5, 10], fpe.Solver(reduction="krylov"))
+    assert solution.statistics["reduction"] == "krylov"
+    assert solution.observables["mass"] == pytest.approx([8 / np.pi**2 * np.exp(-0.625 * np.pi**2), 0], rel=3e-3)
+
+
 def test_equal_steps_warn_of_a_jump():
     with pytest.warns(fpe.StepWarning, match="order 1 and not 2"):
         fpe.solve(one_mode("1 + (t > 0.5)"), [1], fpe.CQ(steps=20, order=2))

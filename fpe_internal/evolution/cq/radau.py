@@ -154,7 +154,7 @@ class _StageSolver:
         if len(wanted) != len(self._factored) or (abs(wanted - self._factored) > slack).any():
             self._factored, self._solvers = wanted, system.packed_solvers(phi, central)
         frozen = self._frozen(load)
-        if (abs(deviations - central) <= rounding).all() or not (scale := abs(frozen).max()):
+        if (abs(deviations - central) <= rounding).all() or not (scale := abs(frozen).max(initial=0)):
             return frozen
         changes = system.change(deviations - central)
 
