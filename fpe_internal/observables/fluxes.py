@@ -179,5 +179,8 @@ class WallFluxes:
         tests = np.empty((len(walls), *system.free.shape))
         for state, transport in enumerate(system.transports):
             own = marks * np.array([wall in transport.dirichlet for wall in walls])[:, None]
-            tests[:, state] = np.where(system.free[state], common, own / own.sum(axis=0).clip(1))
+            # At a free node the equation holds, so a test adds only rounding. It is there to cancel fast rates.
+            switching = sum(abs(q[state, state] * operator.diagonal) for operator, q in system.generators.items())
+            needed = bool(self.extension) | (switching >= abs(transport.scale * transport.diagonal(len(marks[0]))))
+            tests[:, state] = np.where(system.free[state], common * needed, own / own.sum(axis=0).clip(1))
         return dict(zip(walls, tests, strict=True))

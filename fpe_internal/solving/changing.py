@@ -42,7 +42,7 @@ _RESIDUAL_MARGIN = 10.0
 # A residual that has ceased to fall under this is noise.
 _STALLED_RESIDUAL = 1e-9
 # Steps cannot follow a solution below the rounding errors that they made while it was large.
-_STEP_ROUNDING = 1e-13
+_STEP_ROUNDING, _ROUNDING_OF_PEAK = 1e-13, 1e-15
 # Halving the steps has met rounding if it has failed so often to halve a change under this share of the solution.
 _MOST_IDLE_HALVINGS, _NEAR_ROUNDING = 2, 1e-8
 
@@ -160,13 +160,14 @@ class Reduction:
         small = Small(model, changing_projection(request.system, bases, model))
         targets = self._targets(stepping.edges)
         times = np.unique(np.r_[self._times, targets, stepping.stages])
-        run = _with_rounding(stepping.run(small.system, times))
+        run = _with_rounding(stepping.run(small.system, times), small.system)
         outputs, at_targets, stages = (run[np.searchsorted(times, t)] for t in (self._times, targets, stepping.stages))
         watched = Watcher(request, lambda _: outputs)(model)
         # What is nothing yet, or nothing any more, counts against the next output, and against the peak.
         own_sizes = Norms([""] * len(bases)).total(request.models.view(model), at_targets)
+        peak = lengths(stages.density, (1, 2)).max()
         following = watched[0].sizes[np.searchsorted(self._times[:-1], targets)]
-        sizes = np.maximum(own_sizes, following).clip(NEGLIGIBLE * own_sizes.max())
+        sizes = np.maximum(own_sizes, following).clip(NEGLIGIBLE * max(own_sizes.max(), peak))
         return small, watched, Survey(stages, stepping.weights, targets, np.where(sizes > 0, sizes, np.inf))
 
     def _targets(self, edges: Array) -> Array:
@@ -185,11 +186,14 @@ class Reduction:
 def rounding_error(request: Request) -> float:
     """Rounded entries of L act as a leak. No balance of mass stands in for an equation here, so fast rates count."""
     system, band = request.system, request.band
+    assert system.changes is not None
     rates = abs(np.diag(system.exchange.typical))
     if system.closed:
         rates = rates + [own.scale * mean_eigenvalue(system, own) for own in system.transports]
-    slowest = symbols(system.memories, band.low)
-    shares = abs(system.uniform_response(band.low)).max(axis=1).clip(max=1 / slowest.min())
+    # How much U each state has for a unit of mass. Where rates change, any state may come to hold it all.
+    shares = 1 / symbols(system.memories, band.low)
+    if not any(change.switching for change in system.changes.members):
+        shares = abs(system.uniform_response(band.low)).max(axis=1).clip(max=shares.max())
     return mesh_rounding_error(system, request.solvers, band, request.solver.tolerance) + EPSILON * float(
         rates @ shares
     )
@@ -209,7 +213,7 @@ def _converged(
     times, comm = watched_times(request.times), request.system.space.comm
 
     def run(stepping: Stepping) -> tuple[Trajectory, Sequence[Watched]]:
-        trajectory = _with_rounding(stepping.run(small.system, times))
+        trajectory = _with_rounding(stepping.run(small.system, times), small.system)
         density, *others = Watcher(request, lambda _: trajectory)(small.model)
         return trajectory, [replace(density, values=small.model.norm_scale * density.values), *others]
 
@@ -226,9 +230,11 @@ def _converged(
         old = watched
 
 
-def _with_rounding(trajectory: Trajectory) -> Trajectory:
-    peaks = np.maximum.accumulate(lengths(trajectory.density, (1, 2)))
-    return replace(trajectory, errors=trajectory.errors + _STEP_ROUNDING * peaks)
+def _with_rounding(trajectory: Trajectory, system: SmallChangingSystem) -> Trajectory:
+    sizes = lengths(trajectory.density, (1, 2))
+    initial = lengths(system.solve_mass(system.forcings[0].vectors[0]).ravel())
+    rounding = _STEP_ROUNDING * sizes + _ROUNDING_OF_PEAK * np.maximum.accumulate(sizes).clip(initial)
+    return replace(trajectory, errors=trajectory.errors + rounding)
 
 
 def _can_gather(request: Request, work: float) -> bool:
