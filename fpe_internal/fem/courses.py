@@ -12,7 +12,7 @@ import scipy.linalg
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.fem.coefficients import Coefficient, samples
-from fpe_internal.fem.compression import compress, sample_times, spread_times
+from fpe_internal.fem.compression import Compression, compress, sample_times, spread_times
 from fpe_internal.fem.loads import sample_points
 from fpe_internal.fem.materials import indicator, materials
 from fpe_internal.fem.operators import Operator, combination
@@ -30,6 +30,8 @@ from fpe_internal.semidiscrete.signals import Signal
 _SURVEYED_TIMES = 16
 # A value that is negative by less than this share of the typical one is 0.
 _ROUNDING = 1e-12
+# A coefficient matters where it is small too, as in a barrier. So its sum is this much finer than that of data.
+_FINER = 1e-4
 
 
 class _Group(NamedTuple):
@@ -142,11 +144,14 @@ class Course:
     def _compress(self, field: Pointwise, factor: Formula | None, cells: Array | None, signals: Signals) -> None:
         space, (first, end, accuracy, _) = self._space, self._sampling
         times = sample_times(first, end, signals.jump_times(field))
-        found = space.kept(
-            ("compressed coefficient", factor, self._sampling),
-            field,
-            lambda: compress(field, sample_points(space, cells=cells), times, accuracy, space.comm),
-        )
+
+        def compressed() -> tuple[Compression, float] | None:
+            points, finer = sample_points(space, cells=cells), max(_FINER * accuracy, _ROUNDING)
+            return compress(field, points, times, finer, space.comm) or compress(
+                field, points, times, accuracy, space.comm
+            )
+
+        found = space.kept(("compressed coefficient", factor, self._sampling), field, compressed)
         if found is None:
             raise InputError("its shape changes too freely in time (does a jump move?); smooth it, as with tanh")
         parts, error = found

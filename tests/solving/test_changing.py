@@ -153,6 +153,16 @@ def test_a_solution_that_dies_away_stays_on_the_reduced_model():
     assert solution.observables["mass"] == pytest.approx([8 / np.pi**2 * np.exp(-0.625 * np.pi**2), 0], rel=3e-3)
 
 
+@pytest.mark.parametrize("diffusivity", ["where(x < 0.9, 1 + t, 1e-9)", "max((1 + t) * (x < 0.9), 1e-9)"])
+def test_a_slow_part_keeps_its_own_diffusivity(diffusivity):
+    def masses(diffusivity, method):
+        state = fpe.State("a", 1, diffusivity, initial="where(x < 0.9, 1, 1e-4)")
+        return fpe.solve(fpe.Problem(grid(100), [state]), [5, 10], method).observables["mass"]
+
+    summed = masses("(1 + t) * (x < 0.9) + 1e-9 * (x > 0.9)", fpe.Solver(tolerance=1e-8))
+    assert masses(diffusivity, fpe.Solver(reduction="krylov")) == pytest.approx(summed, rel=1e-6, abs=0)
+
+
 def test_equal_steps_warn_of_a_jump():
     with pytest.warns(fpe.StepWarning, match="order 1 and not 2"):
         fpe.solve(one_mode("1 + (t > 0.5)"), [1], fpe.CQ(steps=20, order=2))

@@ -7,7 +7,7 @@ import itertools
 
 from fpe_internal.model.formulas.operations import Node, constant, names_in
 
-ONE = constant(1)
+ZERO, ONE = constant(0), constant(1)
 _MAX_TERMS = 32  # each term costs a load vector, and a product of sums multiplies their number
 
 type Term = tuple[Node, Node]
@@ -39,7 +39,23 @@ def _terms(node: Node) -> list[Term] | None:
         return None if parts is None else list(itertools.chain(*parts))
     if node.operation == "and" and "t" in variables:
         return _expanded(tuple(Node("!=", (test, constant(0))) for test in node.operands))
+    if node.operation == "where" and "t" in variables:
+        return _branches(*node.operands)
     return None if "t" in variables else [(ONE, node)]
+
+
+def _branches(test: Node, then: Node, otherwise: Node) -> list[Term] | None:
+    """A test of time alone goes into the factors, and one of space alone into the shapes."""
+    parts, of_time = _terms_of_all((then, otherwise)), names_in(test) <= {"t"}
+    if parts is None or (not of_time and "t" in names_in(test)):
+        return None
+    terms = []
+    for holds, branch in zip((True, False), parts, strict=True):
+        for factor, shape in (term for term in branch if term != (ZERO, ONE)):
+            own = factor if of_time else shape
+            masked = Node("where", (test, own, ZERO) if holds else (test, ZERO, own))
+            terms.append((masked, shape) if of_time else (factor, masked))
+    return terms or [(ZERO, ONE)]
 
 
 def _terms_of_all(nodes: tuple[Node, ...]) -> list[list[Term]] | None:
