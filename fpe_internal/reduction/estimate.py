@@ -114,4 +114,4 @@ def estimated_errors(
         extrapolated = change * q / (1 - q) if q < 1 else np.inf
         truncation = np.maximum(truncation, np.minimum(extrapolated, new.absolute(bound)))
     truncation = np.nan_to_num(truncation, nan=np.inf, posinf=np.inf)
-    return Errors(new.name, new.sizes, truncation, new.absolute(rounding), new.noise + change - visible)
+    return Errors(new.name, new.sizes, truncation, new.absolute(rounding), new.noise + (change - visible))
