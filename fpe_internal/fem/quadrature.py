@@ -95,7 +95,7 @@ def integrate(
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
     whole, pieces, magnitude, coarser = pieces, at_least_fine(space, pieces, among), rest, None
     independent = max(1, comm.allreduce(len(pieces)))
-    if pieces is not whole and not plain:  # a jump at a half or a quarter of a cell lies between the finer pieces
+    if pieces is not whole:  # a jump at a half or a quarter of a cell lies between the finer pieces
         with shared_errors(comm):
             jumps |= _jumps_inside(space, field, t, whole)
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):
