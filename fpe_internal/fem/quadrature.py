@@ -86,7 +86,7 @@ def integrate(
     """The integrals of `field` times the basis functions of a Lagrange `element`, on all ranks together.
 
     The `pieces` may be some `among` more on this rank, in which the data have the size `scale` and the integral
-    `rest`. `in_reference` takes the measure of the reference cell. `plain` data are known to need no bounds.
+    `rest`. `in_reference` takes the measure of the reference cell. `plain` data need no bounds on this rank.
     """
     comm, count = space.comm, len(pieces)
     among = count if among is None else among
@@ -95,7 +95,8 @@ def integrate(
     lowest, highest = np.full(count, np.inf), np.full(count, -np.inf)
     whole, pieces, magnitude, coarser = pieces, at_least_fine(space, pieces, among), rest, None
     independent = max(1, comm.allreduce(len(pieces)))
-    if pieces is not whole:  # a jump at a half or a quarter of a cell lies between the finer pieces
+    # A jump at a half or a quarter of a cell lies between the finer pieces. All ranks look, whatever their `plain` is.
+    if pieces is not whole:
         with shared_errors(comm):
             jumps |= _jumps_inside(space, field, t, whole)
     for level in range(_MOST_LEVELS[pieces.dimension] + 1):

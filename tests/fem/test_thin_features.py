@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from support import grid
+from support import grid, python
 
 import fpe_internal as fpe
 from fpe_internal import Boundary, Mesh, Observe, Problem, Solver, State, Switching, Time
@@ -134,3 +134,17 @@ def test_curved_cells(degree):
     segment = math.acos(0.3) - 0.3 * math.sqrt(0.91)
     assert integrals(space, "x > 0.3", "data")[0].sum() == pytest.approx(segment, rel=3e-5)
     assert ones @ Coefficient(space, "x > 0.3").switching()(ones) == pytest.approx(segment, rel=3e-5)
+
+
+def test_a_peak_that_only_one_rank_holds():
+    program = """
+import fpe_internal as fpe
+state = fpe.State("a", 1, initial="exp(-((x - 0.1) / 0.003)^2)")
+problem = fpe.Problem(fpe.Mesh("interval", cells=20).build(), [state], boundary={"default": "reflecting"})
+mass = fpe.solve(problem, [0.01]).observables["mass"][0]
+if problem.domain.mesh.comm.rank == 0:
+    print(mass)
+"""
+    result = python("-c", program, ranks=2, timeout=120)
+    assert result.returncode == 0, result.stderr
+    assert float(result.stdout) == pytest.approx(0.003 * math.sqrt(PI), rel=1e-6)
