@@ -1,6 +1,6 @@
 """From a problem to its semi-discrete system. The terms are those of forms.py."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,9 @@ from fpe_internal.fem.timing import Sampling
 from fpe_internal.fem.transport import Motion
 from fpe_internal.fem.walls import Wall, walls_of
 from fpe_internal.model.boundary import Boundary, laws_of
+from fpe_internal.model.fields import as_field
+from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.formulas.tabulated import tables_out_of_reach
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, memory_of
 from fpe_internal.model.symmetry import ON_AXIS
@@ -44,6 +47,7 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
     rates = _rates(space, problem, sampling)
     exchange = _exchange(len(laws), rates)
     warned += [*_coefficient_cautions(motions, rates), *_releases_off_the_axis(space, problem)]
+    warned += _unreached_tables(space, problem, laws, rates, sampling.end)
     memories = [memory_of(state) for state in problem.states]
     generators = {space.mass: exchange.uniform, **exchange.local}
     loads, of_loads = assemble_loads(space, problem.states, memories, transports, generators, walls, laws, sampling)
@@ -74,6 +78,20 @@ def _releases_off_the_axis(space: Space, problem: Problem) -> Iterator[Caution]:
             body = "shell" if problem.domain.symmetry == "spherical" else "ring"
             text = f"states.{state.name}.initial: by the symmetry, a release off x = 0 is spread over a whole {body}"
             yield Caution(text, InputWarning)
+
+
+def _unreached_tables(
+    space: Space, problem: Problem, laws: Sequence[Mapping[str, WallLaw]], rates: Rates, end: float
+) -> Iterator[Caution]:
+    named = [(f"states.{state.name}.{key}", as_field(data)) for state in problem.states for key, data in state.data()]
+    for own in laws:
+        for key, law in own.items():
+            named += [(f"boundary.{key}", as_field(data)) for data in (*law.supplies, law.conductance)]
+    named += [(f"switching: {rate.name}", rate.field) for rate in rates.values()]
+    for name, field in named:
+        if isinstance(field, Formula):
+            for text in tables_out_of_reach(field, *space.bounds, end):
+                yield Caution(f"{name}: {text}", InputWarning)
 
 
 def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> list[dict[str, WallLaw]]:

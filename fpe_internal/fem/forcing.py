@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
-from fpe_internal.errors import InputError, InputWarning, MeshWarning, located
+from fpe_internal.errors import InputError, MeshWarning, located
 from fpe_internal.fem import forms, loads, moments
 from fpe_internal.fem.coefficients import Coefficient, fill
 from fpe_internal.fem.compression import compress, sample_times, spread_times
@@ -30,7 +30,6 @@ from fpe_internal.fem.walls import Part, Wall
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
 from fpe_internal.model.formulas.features import has_features
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.formulas.tabulated import tables_out_of_reach
 from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.wall_laws import WallLaw
@@ -83,12 +82,6 @@ def assemble_loads(
 ) -> tuple[Loads, list[Caution]]:
     """`generators` are those of switching, and `laws` holds each state's law on each of the `walls`."""
     builder = _Builder(space, len(states), sampling)
-    of_states = [(f"states.{state.name}.{key}", data) for state in states for key, data in state.data()]
-    of_walls = [(f"boundary.{key}", data) for own in laws for key, law in own.items() for data in law.supplies]
-    for name, data in (*of_states, *of_walls):
-        if isinstance(field := as_field(data), Formula) and field.tables:
-            texts = tables_out_of_reach(field, *space.bounds, sampling.end)
-            builder.cautions += [Caution(f"{name}: {text}", InputWarning) for text in texts]
     builder.add_initial(states, transports)
     for index, state in enumerate(states):
         builder.add_supply(f"states.{state.name}.source", index, state.source, None)

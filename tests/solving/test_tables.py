@@ -133,6 +133,14 @@ def test_a_table_that_the_run_never_reaches_is_pointed_out():
         fpe.solve(problem, [1.0])
 
 
+def test_so_is_one_in_a_rate_or_a_robin_constant():
+    far = fpe.Table(x=[100, 200], y=[1, 2], outside=0.5)
+    states, walls = [fpe.State("a", 1, initial=1), fpe.State("b", 1)], {"xmin": {"robin": fpe.formula("k(x)", k=far)}}
+    with pytest.warns(fpe.InputWarning, match="covers 100 to 200"):
+        solution = fpe.solve(fpe.Problem(grid(4), states, fpe.Switching({"a -> b": far}), walls), [0.1])
+    assert [text.partition(":")[0] for text in solution.warnings] == ["boundary.xmin", "switching"]
+
+
 def initial(mesh, data, **regions):
     problem = fpe.Problem(
         mesh, [fpe.State("a", 1, initial=data)], boundary=CLOSED, observe=fpe.Observe(regions=regions)
