@@ -15,7 +15,7 @@ from fpe_internal.fem.coefficients import Coefficient, samples
 from fpe_internal.fem.compression import Compression, compress, sample_times, spread_times
 from fpe_internal.fem.loads import sample_points
 from fpe_internal.fem.materials import indicator, materials
-from fpe_internal.fem.operators import Operator, combination
+from fpe_internal.fem.operators import Operator, combination, rounded_weight
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.timing import Sampling, Signals
 from fpe_internal.model.fields import Data, Pointwise, Symbolic, as_field
@@ -34,7 +34,7 @@ _ROUNDING = 1e-12
 _FINER = 1e-4
 
 
-class _Group(NamedTuple):
+class _TimedShapes(NamedTuple):
     """The weights of these `shapes` are signal(t) @ mixing."""
 
     shapes: Sequence[Coefficient]
@@ -48,14 +48,15 @@ class _Group(NamedTuple):
 
 
 class Course:
-    """Any diffusivity, rate or component of a drift. `error` is the relative one of writing it as a sum.
+    """The course in time of a diffusivity, a rate or a component of a drift, as that sum. A steady one has one term.
 
-    `parts` are its shapes with their mean weights. Those that change come first, and are `changing`.
+    `parts` pairs each shape with its mean weight. The shapes whose weights change come first, and are `changing`.
+    `error` is the relative error of the sum, where algebra could not split the coefficient exactly.
     """
 
     def __init__(self, space: Space, data: Data, name: str, sampling: Sampling) -> None:
         self._space, self.name, self._sampling, self.field = space, name, sampling, as_field(data)
-        self._groups: list[_Group] = []
+        self._timed: list[_TimedShapes] = []
         self._steady: list[Coefficient] = []
         self.error = 0.0
         if "t" in self.field.variables:
@@ -63,8 +64,8 @@ class Course:
             self._split(self.field)
         else:
             self._steady.append(Coefficient(space, data))
-        self.changing = [shape for group in self._groups for shape in group.shapes]
-        means = [float(mean) for group in self._groups for mean in group.means]
+        self.changing = [shape for timed in self._timed for shape in timed.shapes]
+        means = [float(mean) for timed in self._timed for mean in timed.means]
         self.parts = [*zip(self.changing, means, strict=True), *((shape, 1.0) for shape in self._steady)]
 
     def mean_terms(self, operator_of: Callable[[Coefficient], Operator]) -> list[tuple[Operator, float]]:
@@ -74,7 +75,7 @@ class Course:
     def surveyed_times(self) -> Array:
         """Times that show what it does: some spread over the run, and those at which a weight is least or greatest."""
         times = [np.zeros(0)]
-        for signal in (group.signal for group in self._groups):
+        for signal in (timed.signal for timed in self._timed):
             nodes, values = signal.pieces.nodes.ravel(), signal.pieces.values[:, :, 0]
             leading = values.reshape(len(nodes), -1)[:, : _SURVEYED_TIMES // 4]
             between_jumps = spread_times(signal.end, signal.jumps, _SURVEYED_TIMES // 2)
@@ -112,7 +113,7 @@ class Course:
         return self
 
     def _parts_at(self, t: float) -> list[tuple[Coefficient, float]]:
-        weights = [weight for group in self._groups for weight in group.signal(np.array([t]))[0] @ group.mixing]
+        weights = [weight for timed in self._timed for weight in timed.signal(np.array([t]))[0] @ timed.mixing]
         return [*zip(self.changing, weights, strict=True), *((shape, 1.0) for shape in self._steady)]
 
     @cached_property
@@ -132,7 +133,7 @@ class Course:
                 assert isinstance(shape, Formula)
                 if weight.constant is None:
                     own = Coefficient(self._space, _masked(shape, factor))
-                    self._groups.append(_Group([own], signals.of_factor(self.name, weight), np.ones((1, 1))))
+                    self._timed.append(_TimedShapes([own], signals.of_factor(self.name, weight), np.ones((1, 1))))
                 else:
                     self._steady.append(Coefficient(self._space, _masked(combined("product", weight, shape), factor)))
         elif isinstance(field, Formula) and field.groups:
@@ -156,15 +157,17 @@ class Course:
             raise InputError("its shape changes too freely in time (does a jump move?); smooth it, as with tanh")
         parts, error = found
         shapes = [Coefficient(space, _masked(_snapshot(field, t), factor)) for t in parts.times]
-        self._groups.append(_Group(shapes, signals.of_compression(self.name, field, parts), parts.mixing.T))
+        self._timed.append(_TimedShapes(shapes, signals.of_compression(self.name, field, parts), parts.mixing.T))
         self.error += error
 
 
 def deviations_of(courses: Sequence[Course]) -> Deviations:
     """Of the weights of all their `changing` shapes, in that order."""
-    groups = [group for course in courses for group in course._groups]
-    mixing = scipy.linalg.block_diag(*(group.mixing for group in groups))
-    return Deviations([group.signal for group in groups], mixing, np.concatenate([group.means for group in groups]))
+    everything = [timed for course in courses for timed in course._timed]
+    mixing = scipy.linalg.block_diag(*(timed.mixing for timed in everything))
+    return Deviations(
+        [timed.signal for timed in everything], mixing, np.concatenate([timed.means for timed in everything])
+    )
 
 
 def merged(space: Space, terms: Sequence[tuple[Operator, float]]) -> tuple[Operator, float]:
@@ -175,7 +178,7 @@ def merged(space: Space, terms: Sequence[tuple[Operator, float]]) -> tuple[Opera
     first, factor = next(iter(weights)), max(map(abs, weights.values()))
     if len(weights) == 1 or not factor:
         return first, weights[first]
-    relative = {operator: float(f"{weight / factor:.14e}") for operator, weight in weights.items()}
+    relative = {operator: rounded_weight(weight / factor) for operator, weight in weights.items()}
 
     def summed() -> Operator:
         return Operator(combination(relative), symmetric=first.symmetric, conservative=first.conservative)

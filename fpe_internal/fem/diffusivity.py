@@ -65,7 +65,7 @@ class Diffusivity:
             times = np.unique(np.concatenate([course.surveyed_times for course in self._entries.values()]))
             for t in times.tolist():
                 _require_valid_at(self._space, rows, t, f" at t = {t:.4g}")
-            if not len(times):  # an entry under the diagonal may still depend on t
+            if not len(times):  # an entry under the diagonal may still depend on t, so try a time that is not round
                 _require_valid_at(self._space, rows, sampling.end / np.e, "")
 
         fields = tuple(as_field(entry) for row in rows for entry in row)

@@ -137,7 +137,7 @@ def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support
     """A node that several walls or materials share takes the mean of their values."""
 
     def shares(cells: Array | None) -> Array:
-        return wall.dofs * 1.0 if cells is None else wall.shares_in(cells)
+        return wall.dofs.astype(float) if cells is None else wall.shares_in(cells)
 
     def points(cells: Array | None) -> Array:
         return space.coordinates[: space.size][shares(cells) > 0].T

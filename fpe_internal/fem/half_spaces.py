@@ -86,6 +86,7 @@ class HalfSpace:
         return self.space.cache.get(("on wall", self, wall), lambda: self._on_wall(wall))
 
     def _on_wall(self, wall: Wall) -> Array | float:
+        # A wall that lies in the plane is behind it if the whole mesh is ahead, and otherwise ahead of it.
         space, level = self.space, self._slack if self.lowest > -self._slack else -self._slack
         chi, one, ones = self._under(level), Coefficient(space, 1.0), np.ones(space.size)
         nodal = chi(space.coordinates[: space.size].T).astype(float)

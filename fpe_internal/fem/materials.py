@@ -11,7 +11,7 @@ from fpe_internal.fem.space import Space
 from fpe_internal.model.fields import Field, Pointwise
 from fpe_internal.model.formulas.features import combined
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.formulas.operations import Node
+from fpe_internal.model.formulas.groups import inside
 from fpe_internal.parallel import shared_errors
 
 
@@ -41,7 +41,7 @@ def materials[F: Field](space: Space, field: F) -> list[Material[F]]:
 def indicator(space: Space, formula: Formula, plain: Formula) -> Formula:
     """A formula that is 1 in the cells of the material in which `formula` is `plain`, and else 0."""
     groups = tuple(sorted(formula.groups))
-    tests = {group: Formula(Node("variable", name=f"inside({group})"), formula.text) for group in groups}
+    tests = {group: Formula(inside(group), formula.text) for group in groups}
     alternatives = [
         combined("product", *(test if group in own else combined("not", test) for group, test in tests.items()))
         for own in space.cache.get(("materials", groups), lambda: _combinations(space, groups))[0]

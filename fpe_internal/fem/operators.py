@@ -72,6 +72,11 @@ def combination(terms: Mapping[Operator, float]) -> Any:
     return matrix
 
 
+def rounded_weight(weight: float) -> float:
+    """To 15 digits, so that states whose coefficients are proportional get equal terms, and share one matrix."""
+    return float(f"{weight:.14e}")
+
+
 def without_rounding(terms: Mapping[Operator, float]) -> Any:
     """This rank's rows of the sum of `terms`, without the entries that vanish but for rounding, as on a grid."""
     rows = functools.reduce(add, (weight * operator.local_rows() for operator, weight in terms.items()))

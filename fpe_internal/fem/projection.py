@@ -38,7 +38,7 @@ def jumps(space: Space, field: Pointwise) -> bool:
     """Whether the data jump anywhere in the mesh, be it inside the cells or between them."""
 
     def of_formula(formula: Formula) -> bool:
-        if formula.groups:
+        if formula.groups:  # between the cells of a group and the others
             return True
         if formula.tables_of_space:  # pixels that are finer than the cells are as good as jumps
             return True

@@ -269,13 +269,13 @@ def _examined(
     count = len(pieces)
     entries, (rough, jumps, nonsmooth, tangled) = np.zeros((count, element.dim)), np.zeros((4, count), bool)
     guesses, hidden, measures, errors, costs, unseen_measures = np.zeros((6, count))
-    is_measured = isinstance(field, Formula) and bool(field.tables_of_space) and pieces.dimension > 0
+    has_table = isinstance(field, Formula) and bool(field.tables_of_space) and pieces.dimension > 0
     lowest, highest, known = np.full(count, np.inf), np.full(count, -np.inf), None
     if isinstance(field, Formula) and not plain and pieces.dimension and has_features(field):
         lower, upper = pieces.boxes(space)
         known = survey(field, lower, upper, t)
         if interfaces(field):
-            nonsmooth = known.nonsmooth & may_meet_interface(field, lower, upper, t) if is_measured else known.nonsmooth
+            nonsmooth = known.nonsmooth & may_meet_interface(field, lower, upper, t) if has_table else known.nonsmooth
 
     def add(own: _Sampled, owners: Array) -> None:
         _add_rows(entries, owners, own.entries)
@@ -289,7 +289,7 @@ def _examined(
         assert isinstance(field, Formula)
         parts = cut(space, field, t, pieces[nonsmooth], lower[:, nonsmooth], upper[:, nonsmooth])
         owners = np.flatnonzero(nonsmooth)[parts.simplices.owners]
-        if is_measured:
+        if has_table:
             add(_densely_sampled(space, field, t, parts.simplices, element, in_reference, halved, cut=True), owners)
         else:
             rule = Rule(space, parts.simplices, element, in_reference, cut=True)
@@ -303,7 +303,7 @@ def _examined(
         rough[nonsmooth], jumps[nonsmooth] = parts.bends > flat, parts.jumps
         guesses[nonsmooth] = parts.bends**2 * measures[nonsmooth] * (highest - lowest)[nonsmooth]
         tangled[nonsmooth] = parts.bends > _TANGLED
-    if (smooth := ~nonsmooth).any() and is_measured:
+    if (smooth := ~nonsmooth).any() and has_table:
         assert isinstance(field, Formula)
         sampled = _densely_sampled(space, field, t, pieces[smooth], element, in_reference, halved, cut=False)
         add(sampled, np.flatnonzero(smooth))
@@ -327,7 +327,7 @@ def _examined(
         if known.steep.any():  # a singularity on a face is sought to the end, but is no hidden peak
             closed = bounds(field, *pieces[known.steep].boxes(space, -OFF_FACES), (t, t))  # type: ignore[arg-type]
             hidden[np.flatnonzero(known.steep)[np.isinf(closed.lower) | np.isinf(closed.upper)]] = np.inf
-    if known is not None and is_measured:
+    if known is not None and has_table:
         unseen = np.nan_to_num(known.widths, nan=0, posinf=0) - _WIDE_BOUNDS_OF_TABLES * (highest - lowest).clip(0)
         errors += unseen.clip(0) * unseen_measures
     return _Examined(entries, rough, guesses, hidden, jumps, lowest, highest, errors, costs)

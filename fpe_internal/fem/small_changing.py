@@ -9,7 +9,7 @@ import scipy.sparse
 from fpe_internal.arrays import Array
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.system import MeshSystem
-from fpe_internal.semidiscrete.changing import SmallChangingSystem, Storage
+from fpe_internal.semidiscrete.changing import MatrixLayout, SmallChangingSystem
 from fpe_internal.semidiscrete.system import Forcing
 
 type Terms = Iterable[tuple[Operator, Array]]  # a sum of N x N couplings, each times a scalar operator
@@ -19,7 +19,7 @@ def small_system(
     system: MeshSystem,
     forcings: Sequence[Forcing],
     used: tuple[Array, Array],
-    storage: Storage,
+    layout: MatrixLayout,
     matrix_of: Callable[[Terms], Array],
     restricted: Callable[[Array], Array],
 ) -> SmallChangingSystem:
@@ -37,7 +37,7 @@ def small_system(
         forcings,
         changes.deviations,
         used,
-        storage,
+        layout,
         matrix_of([(system.space.mass, np.eye(system.state_count))]),
         matrix_of(system.terms()),
         np.array([matrix_of([(change.operator, change.coupling)]) for change in changes.members]),
@@ -57,15 +57,15 @@ def banded_system(
     kept, pattern = np.flatnonzero(free.T), gathered(system.space.mass).tocoo()
     width = min(system.state_count * int(abs(pattern.row - pattern.col).max() + 1) - 1, len(kept))
     # BLAS wants a band to be narrower than its matrix.
-    storage = Storage(width if 2 * width + 1 < len(kept) else None)
+    layout = MatrixLayout(width if 2 * width + 1 < len(kept) else None)
 
     def matrix_of(terms: Terms) -> Array:
         parts = [scipy.sparse.kron(gathered(operator), coupling, format="csr") for operator, coupling in terms]
         matrix = sum(parts[1:], parts[0])[kept][:, kept].tocoo()
-        if storage.width is None:
+        if layout.width is None:
             return matrix.toarray()
         band = np.zeros((2 * width + 1, len(kept)))
         band[width + matrix.row - matrix.col, matrix.col] = matrix.data
         return band
 
-    return small_system(system, forcings, (states, nodes), storage, matrix_of, everywhere)
+    return small_system(system, forcings, (states, nodes), layout, matrix_of, everywhere)

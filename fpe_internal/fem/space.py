@@ -60,11 +60,6 @@ class Space:
         return Weighted(self.symmetry.weight(ufl.SpatialCoordinate(self.mesh)[0]), plain) if self.symmetry else plain
 
     @property
-    def body_dimension(self) -> int:
-        """Of the body that the mesh stands for."""
-        return int(self.mesh.topology.dim + (self.symmetry.power if self.symmetry else 0))
-
-    @property
     def mass(self) -> Operator:
         def assembled() -> Operator:
             matrix = assemble_matrix(compiled(forms.storage(self.trial, self.test, self.dx), self.comm))

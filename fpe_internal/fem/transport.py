@@ -11,7 +11,7 @@ from fpe_internal.errors import InputError, located
 from fpe_internal.fem.coefficients import Coefficient
 from fpe_internal.fem.courses import Course, merged
 from fpe_internal.fem.diffusivity import Diffusivity
-from fpe_internal.fem.operators import Operator
+from fpe_internal.fem.operators import Operator, rounded_weight
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Transport
 from fpe_internal.fem.timing import Sampling
@@ -30,7 +30,7 @@ _NEGLIGIBLE_GAIN = 1e-9
 
 
 class Motion:
-    """Of a mobile state. `laws` are its own on the `walls`. Its matrices are those of the means over time."""
+    """The terms of one mobile state, which obeys `laws` on the `walls`. Its `transport` holds their means over time."""
 
     def __init__(
         self, space: Space, state: State, laws: Mapping[str, WallLaw], walls: Mapping[str, Wall], sampling: Sampling
@@ -56,8 +56,7 @@ class Motion:
             terms += self.leaving[key]
         speed = sum(v.typical for v in self.drift.values())
         scale = self.diffusivity.typical or speed * space.diameter / _NOMINAL_PECLET or 1.0
-        # Rounded, so that states whose coefficients are proportional share one operator despite rounding.
-        relative = tuple((operator, float(f"{weight / scale:.14e}")) for operator, weight in terms)
+        relative = tuple((operator, rounded_weight(weight / scale)) for operator, weight in terms)
         dirichlet = tuple(walls[key] for key, law in laws.items() if law.density is not None)
         peclet = partial(_largest_peclet, space, self.diffusivity, self.drift)
         self.transport = Transport(relative, dirichlet, scale, speed / scale, self.diffusivity.typical, peclet)
@@ -73,7 +72,7 @@ class Motion:
         """Whether the drift ever brings particles in through that outflow."""
         courses = list(self._outflow_courses(key))
         at_times = (
-            [term for v, of in courses for term in v.terms_at(t, of)] for t in _telling_times(self.drift.values())
+            [term for v, of in courses for term in v.terms_at(t, of)] for t in _surveyed_times(self.drift.values())
         )
         return any(_gains(self._space, terms) for terms in at_times)
 
@@ -93,7 +92,7 @@ class Motion:
 def _largest_peclet(space: Space, diffusivity: Diffusivity, drift: Mapping[int, Course]) -> float:
     """|v| h / (2 K degree) in any cell and at any time."""
     x, largest = space.mesh.geometry.x, 0.0
-    for t in _telling_times([*drift.values(), *diffusivity.diagonal]):
+    for t in _surveyed_times([*drift.values(), *diffusivity.diagonal]):
         v = [drift[axis].cellwise_at(t) if axis in drift else np.zeros(1) for axis in range(x.shape[1])]
         along = [sum(x[nodes, axis] * v[axis] for axis in drift) for nodes in space.cell_nodes.T]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -102,7 +101,8 @@ def _largest_peclet(space: Space, diffusivity: Diffusivity, drift: Mapping[int, 
     return float(space.comm.allreduce(largest, MPI.MAX))
 
 
-def _telling_times(courses: Iterable[Course]) -> list[float]:
+def _surveyed_times(courses: Iterable[Course]) -> list[float]:
+    """Those of all `courses`. If all are steady, any one time serves."""
     return sorted({t for course in courses for t in course.surveyed_times.tolist()}) or [0.0]
 
 

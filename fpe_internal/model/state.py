@@ -61,8 +61,8 @@ class PointMass:
 class State:
     """One internal state, with the density G and the flux J = -K grad U + v U, where U = D^(1-alpha) G.
 
-    Data may be numbers, formulas such as "sin(pi * x)", callables f(x) or f(x, t) with x of shape (3, points), or
-    steady UFL expressions and Functions. All but `initial` may depend on t.
+    Data may be numbers, formulas such as "sin(pi * x)", a `Table`, callables f(x) or f(x, t) with x of shape
+    (3, points), or steady UFL expressions and Functions. All but `initial` may depend on t.
 
     Parameters
     ----------

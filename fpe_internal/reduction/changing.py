@@ -25,7 +25,7 @@ from fpe_internal.reduction.model import ReducedModel
 from fpe_internal.reduction.residual import weighted_loads
 from fpe_internal.reduction.shifts import Band, coupled_shifts
 from fpe_internal.reduction.subspace import EXPECTED_SOLVES
-from fpe_internal.semidiscrete.changing import SmallChangingSystem, Storage
+from fpe_internal.semidiscrete.changing import MatrixLayout, SmallChangingSystem
 from fpe_internal.semidiscrete.signals import SAME_TIME
 from fpe_internal.semidiscrete.system import Trajectory
 
@@ -36,6 +36,7 @@ _SHIFT_RATIO, _MOST_PHASES, _MOST_FACTORISATIONS = 100.0, 3, 8
 _RATE_RATIO, _HIGHEST_RATE = 4.0, 32.0
 # A phase serves the times at which every weight is within this share of its own range.
 _NEAR_PHASE = 0.3
+# Phases are chosen among about so many equally spaced times, and as many that follow the signals' panels.
 _PHASE_SAMPLES = 200
 # Of an iterative solve. What it misses stays in the residual, and is answered in the next cycle.
 _SOLVE_ACCURACY = 1e-4
@@ -75,7 +76,7 @@ def changing_projection(system: MeshSystem, bases: Sequence[Basis], model: Reduc
                 blocks[i][j] += coupling[i, j] * bases[i].projected(operator, bases[j])
         return np.block(blocks)
 
-    return small_system(system, model.system.forcings, (states, rows), Storage(), matrix_of, model.restricted)
+    return small_system(system, model.system.forcings, (states, rows), MatrixLayout(), matrix_of, model.restricted)
 
 
 class ResidualSubspace:

@@ -1,4 +1,4 @@
-"""The error of a reduced model. docs/methods.md derives it.
+"""The error of a reduced model. docs/reduction.md derives it.
 
 Three things can be wrong with a model, and each has its own term.
 

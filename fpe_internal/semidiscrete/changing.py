@@ -55,7 +55,7 @@ class ChangingSystem(ABC):
 
 
 @dataclass(frozen=True)
-class Storage:
+class MatrixLayout:
     """How a square matrix is held: in full, or with a half-bandwidth `width` as LAPACK's band of columns.
 
     Either way, sums of matrices are sums of arrays, and a factor along the last axis scales the columns.
@@ -93,7 +93,7 @@ class SmallChangingSystem(ChangingSystem):
     forcings: Sequence[Forcing]
     deviations: Deviations
     used: tuple[Array, Array]
-    storage: Storage
+    layout: MatrixLayout
     mass: Array
     mean: Array
     changes: Array
@@ -120,7 +120,7 @@ class SmallChangingSystem(ChangingSystem):
     def packed_solvers(self, phi: Array, deviations: Array) -> list[Solve]:
         """One for each row of real or complex symbols phi[:, state]."""
         frozen = self.mean + self.change(deviations)
-        return [self.storage.solver(self.mass * own[self.used[0]] + frozen) for own in phi]
+        return [self.layout.solver(self.mass * own[self.used[0]] + frozen) for own in phi]
 
     def frozen_solver(self, z: float, deviations: Array, solves: int) -> Solve:
         (solve,) = self.packed_solvers(symbols(self.memories, z)[None], deviations)
@@ -133,10 +133,10 @@ class SmallChangingSystem(ChangingSystem):
         return self.frozen_solver(z, np.zeros(len(self.changes)), solves)
 
     def apply_mass(self, values: Array) -> Array:
-        return self.unpacked(self.storage.times(self.mass, self.packed(values)))
+        return self.unpacked(self.layout.times(self.mass, self.packed(values)))
 
     def solve_mass(self, load: Array) -> Array:
-        return self.unpacked(self.storage.solver(self.mass)(self.packed(load)))
+        return self.unpacked(self.layout.solver(self.mass)(self.packed(load)))
 
     def norm(self, values: Array) -> float:
         scale = float(lengths(values.ravel())) or 1.0

@@ -46,7 +46,7 @@ class SmallSystem(ABC):
         return False
 
     def diagonalised(self) -> "tuple[SmallSystem, Array] | None":
-        """A diagonal twin, if there is one, and the matrix M for which our unknowns are its unknowns @ M."""
+        """The same system in eigenvectors, if they make it diagonal, and M such that our unknowns are its own @ M."""
         return None
 
 

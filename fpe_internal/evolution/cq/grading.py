@@ -11,9 +11,9 @@ from fpe_internal.semidiscrete.signals import SAME_TIME, Signal
 _FIRST_SHARE = 1 / 8
 # So many outputs each get the end of a step, where its order is highest. More are interpolated.
 _FEW_OUTPUTS = 64
-# Where a signal is singular at t = 0, the steps shrink down to this share of the first output time. The error
-# is a power of that, however small, so each level squares it; or, lest it underflow, adds so many factors of it.
-_DEPTH, _SLOWED_DEEPENING = 1e-4, 4
+# Where a signal is singular at t = 0, the first step is about _DEPTH^n times the first output time. Its error may be a
+# low power of its length, so each level doubles n, but only up to _MOST_DEEPENING (level + 1), lest it underflow.
+_DEPTH, _MOST_DEEPENING = 1e-4, 4
 # A panel under this share of its time is what is left of a search for a jump.
 _SLIVER = 1e-9
 # The polynomials of two panels meet to this share of the signal's size, unless it jumps there.
@@ -65,7 +65,7 @@ def graded_edges(signals: Sequence[Signal], times: Array, level: int) -> Array:
         edges = np.sort(np.r_[edges, (edges[1:] + edges[:-1]) / 2])
     if not singular:
         return edges
-    halvings = -np.log2(_DEPTH) * (min(2**level, _SLOWED_DEEPENING * (level + 1)) - 1)
+    halvings = -np.log2(_DEPTH) * (min(2**level, _MOST_DEEPENING * (level + 1)) - 1)
     return np.r_[0, floor / 2 ** np.arange(round(halvings), 0, -1.0), edges]
 
 

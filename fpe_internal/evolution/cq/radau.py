@@ -103,7 +103,7 @@ class RadauStepper:
                 kernels[:, state], past[:, rows] = memory.begin(z)
             phi = (z[:, None] + decays) / kernels
             stored = _at_stages(np.outer(z * _MODES_OF_ONE, before) - phi[:, states] * past)
-            load = np.array([system.storage.times(system.mass, row) for row in stored]) + amplitudes[n] @ system.loads
+            load = np.array([system.layout.times(system.mass, row) for row in stored]) + amplitudes[n] @ system.loads
             load -= np.einsum("sk,ksu->su", deviations[n], amplitudes[n] @ system.lifts)  # stage, change, unknown
             activity = solver(phi, deviations[n], load)
             modes = (_TO_MODES @ activity + past) / kernels[:, states]
@@ -159,7 +159,7 @@ class _StageSolver:
         changes = system.change(deviations - central)
 
         def preconditioned(flat: Array) -> Array:
-            changed = [system.storage.times(*pair) for pair in zip(changes, flat.reshape(load.shape), strict=True)]
+            changed = [system.layout.times(*pair) for pair in zip(changes, flat.reshape(load.shape), strict=True)]
             return flat + self._frozen(np.array(changed)).ravel()
 
         operator = LinearOperator((load.size, load.size), preconditioned, dtype=float)

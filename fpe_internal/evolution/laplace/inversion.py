@@ -33,7 +33,7 @@ _CLEARANCE = 2.0
 # A pole needs Re phi <= 0 unless rates are negative, so lower orders keep it far left of the imaginary axis.
 _OSCILLATING_ORDER = 0.8
 _HIGHEST_POLE = math.exp(150)
-_UNDERFLOW = 800.0
+_UNDERFLOW = 800.0  # exp(-800) is 0 in double precision
 # Times, multiplied by the signal's components, that are convolved at once.
 _BATCH = 2000
 # At more lags than this, a response is tabulated on panels and interpolated, which costs about so many inversions.
@@ -63,17 +63,17 @@ class Inversion:
 
     def __call__(self, system: SmallSystem, growth: float = 0.0) -> Trajectory:
         """No pole may lie to the right of `growth`."""
-        twin = system.diagonalised()
-        result = self._evolved(twin[0] if twin else system, growth, None)
-        return result.with_unknowns(lambda values: values @ twin[1]) if twin else result
+        diagonalised = system.diagonalised()
+        result = self._evolved(diagonalised[0] if diagonalised else system, growth, None)
+        return result.with_unknowns(lambda values: values @ diagonalised[1]) if diagonalised else result
 
     def outputs(self, system: SmallSystem, weights: Array, growth: float = 0.0) -> Trajectory:
         """A trajectory whose unknown k of each state is weights[k, state] . that state's unknowns.
 
         Only these are inverted, which costs far less. The `errors` are those of the whole state.
         """
-        if twin := system.diagonalised():
-            system, weights = twin[0], weights @ twin[1].T
+        if diagonalised := system.diagonalised():
+            system, weights = diagonalised[0], weights @ diagonalised[1].T
         sizes = lengths(weights, (1, 2)).clip(np.finfo(float).tiny)
         outputs = weights.transpose(1, 2, 0) / sizes
         if any(term.mixing is not None for term in _terms(system, self.times)):  # it needs every unknown

@@ -21,7 +21,7 @@ _BATCH = 500
 _ROUNDING = 1e-15
 # A panel with a larger relative error hides a pole, whose share the oscillation of the weights does not damp.
 _UNRESOLVED = 1e-6
-_SKETCHES = 2
+_SKETCHES = 2  # random outputs that stand for the whole solution; see _sketch
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ def with_steps_held(formula: Formula, x: NDArray[np.float64], at: NDArray[np.flo
     variables = {**dict(zip("xyz", x, strict=True)), "t": np.float64(t)}
 
     def held(node: Node) -> Node:
-        if node.operation not in _STEPS or _is_measured(node):
+        if node.operation not in _STEPS or _has_table_of_space(node):
             return node._replace(operands=tuple(map(held, node.operands)))
         variables[name := f"step {len(variables)}"] = Subformula(node, formula.text)(at, t)
         return Node("variable", name=name)
@@ -130,19 +130,19 @@ def _varying_in_space(formula: Formula) -> Iterator[Node]:
     return (node for node in walk(formula.tree) if node.operands and varies_in_cells(node))
 
 
-def _is_measured(node: Node) -> bool:
+def _has_table_of_space(node: Node) -> bool:
     """Whether it draws on a table of space. It is then too ragged to cut or to bound, and is sampled densely."""
     return any(map(varies_in_cells, tables_in(node)))
 
 
 def _interfaces_of(node: Node, text: str) -> Iterator[Interface]:
     if node.table is None:
-        if not _is_measured(node) and (interface := _interface(node, text)):
+        if not _has_table_of_space(node) and (interface := _interface(node, text)):
             yield interface
         return
     for axis, argument in enumerate(node.operands):
         jumps = node.table.jumps(axis)
-        if varies_in_cells(argument) and not _is_measured(argument) and len(jumps) <= _MOST_CUT_JUMPS:
+        if varies_in_cells(argument) and not _has_table_of_space(argument) and len(jumps) <= _MOST_CUT_JUMPS:
             yield from (Interface(Subformula(argument, text), Formula(constant(at), text), True) for at in jumps)
 
 
@@ -177,5 +177,5 @@ def _peaked(formula: Formula) -> tuple[Node, ...]:
         return node.operation == "reciprocal" or node.operation in _OF_UNIT_SCALE
 
     return tuple(
-        dict.fromkeys(node for node in _varying_in_space(formula) if is_peaked(node) and not _is_measured(node))
+        dict.fromkeys(node for node in _varying_in_space(formula) if is_peaked(node) and not _has_table_of_space(node))
     )
