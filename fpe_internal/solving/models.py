@@ -72,6 +72,35 @@ class KeptBases(Reducer):
         return super().subspace(system, solvers, band)
 
 
+class _SmoothExtension:
+    """A reduced model's fluxes are tested with smooth extensions of the walls' indicators.
+
+    Any will do, so one serves a whole fit. `band` is that of the reduction, whose factors are at hand.
+    It must not refer to its SmallModels: such a cycle would keep each solve's basis until the garbage collector came.
+    """
+
+    def __init__(self, system: MeshSystem, solvers: Solvers) -> None:
+        self._system, self._solvers = system, solvers
+        self.band: Band | None = None
+
+    def __call__(self, walls: tuple[Wall, ...], values: Array) -> Array:
+        space = self._system.space
+        key = "extension", walls, *space.comm.allgather(hashlib.sha256(values.tobytes()).digest())
+        return space.cache.get(key, lambda: self._solved(walls, values))
+
+    def _solved(self, walls: tuple[Wall, ...], values: Array) -> Array:
+        """The solution of a diffusion problem with these values on the walls."""
+        space, transport = self._system.space, self._system.shared_transport
+        if transport is not None and self.band is not None:
+            shift = scalar_shifts(self._system, transport, self.band)[0]
+        else:
+            mobile = max(self._system.transports, key=lambda own: own.scale)
+            diffusion = mobile.terms[0][0] if mobile.terms[0][1] else Coefficient(space, 1.0).diffusion()
+            transport, shift = Transport(((diffusion, 1.0),), walls), space.diameter**-2
+        solver = self._solvers.kept_scalar(transport, shift, EXPECTED_SOLVES)
+        return values - solver(transport(values) + shift * space.mass(values), _EXTENSION_ACCURACY)
+
+
 class SmallModels:
     """For one system. `outputs` is the number of output times."""
 
@@ -87,6 +116,8 @@ class SmallModels:
         )
         self._direct = False
         self._subspace: Subspace | None = None
+        self._extension = _SmoothExtension(system, solvers)
+        self._nodal_fluxes, self._reduced_fluxes = WallFluxes(system), WallFluxes(system, self._extension)
 
     def checked(self, band: Band, probe: Probe, tolerance: float, inversions: int = 1) -> CheckedModel:
         """A model that is good at the frequencies of `band`, by the cheaper road or by the one that succeeds.
@@ -110,6 +141,7 @@ class SmallModels:
             if self._subspace is None or not self._subspace.band.covers(band):
                 self._solvers.close()
                 self._subspace = self._reducer.subspace(self._system, self._solvers, band)
+                self._extension.band = self._subspace.band
             result = reduce(self._subspace, probe, tolerance, bar.update)
         return CheckedModel(result.model, result.errors, result.too_large)
 
@@ -125,33 +157,6 @@ class SmallModels:
     def view(self, model: Model, with_fluxes: bool = True) -> View:
         fluxes = self._reduced_fluxes if isinstance(model, ReducedModel) else self._nodal_fluxes
         return View(self._system.space, model, self._system.loads.lifts, fluxes if with_fluxes else None)
-
-    @cached_property
-    def _nodal_fluxes(self) -> WallFluxes:
-        return WallFluxes(self._system)
-
-    @cached_property
-    def _reduced_fluxes(self) -> WallFluxes:
-        space = self._system.space
-
-        # Fluxes are tested with smooth extensions of each wall's indicator. Any will do, so one serves a whole fit.
-        def extension(walls: tuple[Wall, ...], values: Array) -> Array:
-            key = "extension", walls, *space.comm.allgather(hashlib.sha256(values.tobytes()).digest())
-            return space.cache.get(key, lambda: self._extended(walls, values))
-
-        return WallFluxes(self._system, extension)
-
-    def _extended(self, walls: tuple[Wall, ...], values: Array) -> Array:
-        """The solution of a diffusion problem with these values on the walls, by factors at hand if there are any."""
-        space, transport = self._system.space, self._system.shared_transport
-        if transport is not None and self._subspace is not None:
-            shift = scalar_shifts(self._system, transport, self._subspace.band)[0]
-        else:
-            mobile = max(self._system.transports, key=lambda own: own.scale)
-            diffusion = mobile.terms[0][0] if mobile.terms[0][1] else Coefficient(space, 1.0).diffusion()
-            transport, shift = Transport(((diffusion, 1.0),), walls), space.diameter**-2
-        solver = self._solvers.kept_scalar(transport, shift, EXPECTED_SOLVES)
-        return values - solver(transport(values) + shift * space.mass(values), _EXTENSION_ACCURACY)
 
     def _reduction_work(self, band: Band) -> float:
         """In the units of Gathered.work."""
