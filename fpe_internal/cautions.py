@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from mpi4py import MPI
@@ -35,3 +36,15 @@ def issue(comm: MPI.Comm, cautions: Iterable[Caution]) -> None:
             raised = error
     if (shared := comm.bcast(raised)) is not None:
         raise raised or shared
+
+
+@contextmanager
+def collected() -> Iterator[list[Caution]]:
+    """Show no warning inside. Afterwards the list holds those of ours, each once, on the rank that issued them."""
+    found: list[Caution] = []
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield found
+    found += dict.fromkeys(
+        Caution(str(own.message), own.category) for own in raised if issubclass(own.category, AccuracyWarning)
+    )

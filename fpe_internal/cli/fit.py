@@ -2,15 +2,14 @@
 
 import argparse
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
+from fpe_internal import cautions
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
 from fpe_internal.environment import versions
-from fpe_internal.errors import AccuracyWarning
 from fpe_internal.io.case import Case, described, solver_of
 from fpe_internal.io.files import write_csv, write_figure, write_json
 from fpe_internal.parallel import on_root
@@ -30,9 +29,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     case, directory = case_of(arguments), directory_of(arguments, f"{arguments.case.stem}-fit", _FILES)
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):  # the table shows them
+    with cautions.collected() as raised:
         solver = with_default_estimate(solver_of(case), case.problem())
         result = fit(case.updated({"solver.mesh_error": bool(solver.mesh_error)}), progress=True)
+    # Warnings about the mesh and about [tables] are issued as the problem is posed, and are no part of the result.
+    of_input = [caution for caution in raised if caution not in result.warnings]
+    result = dataclasses.replace(result, warnings=(*of_input, *result.warnings))
     print(result, flush=True)
     on_root(MPI.COMM_WORLD, lambda: _write(directory, case, result))
     say(f"Results are in {directory}.")

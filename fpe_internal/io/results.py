@@ -7,7 +7,6 @@ import json
 import os
 import re
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -17,10 +16,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from fpe_internal import cautions
 from fpe_internal.arrays import Array
-from fpe_internal.cautions import Caution
 from fpe_internal.environment import versions
-from fpe_internal.errors import AccuracyWarning, ComputationError, InputError, Stopped, located
+from fpe_internal.errors import ComputationError, InputError, Stopped, located
 from fpe_internal.fem.space import Space
 from fpe_internal.io import checkpoints, vtk
 from fpe_internal.io.case import Case, described, required_time, solver_of
@@ -53,8 +52,7 @@ def run_case(
     earlier = on_root(comm, lambda: _admit(directory, identity, resume, overwrite))
     if earlier.get("status") == "complete":
         return None
-    with progress.phase("mesh"), warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", AccuracyWarning)
+    with progress.phase("mesh"), cautions.collected() as of_input:
         problem = case.problem()
     header = {"format": FORMAT, "versions": versions(), **identity, "ranks": comm.size}
     solver = with_default_estimate(solver_of(case), problem)
@@ -63,8 +61,7 @@ def run_case(
     writer = _Writer(case, directory, header, resumed=earlier.get("status") == "running" and same_mesh)
     with closing(Workspace()) as workspace, located(str(case.path)):
         solution = solved(workspace, problem, times, solver, progress, writer)
-    of_mesh = [Caution(str(own.message), own.category) for own in raised if issubclass(own.category, AccuracyWarning)]
-    solution = dataclasses.replace(with_profiles_apart(solution), warnings=(*of_mesh, *solution.warnings))
+    solution = dataclasses.replace(with_profiles_apart(solution), warnings=(*of_input, *solution.warnings))
 
     def finish() -> None:
         if solution.errors is not None:

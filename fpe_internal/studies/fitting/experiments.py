@@ -25,7 +25,7 @@ from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import Match, Measurements
 from fpe_internal.studies.fitting.meshes import AdaptedMesh, GivenMesh, HalvedMesh
 from fpe_internal.studies.fitting.parameters import Scale, enters_model, following, parameters_with
-from fpe_internal.studies.fitting.profiles import profile_names, with_sampled_profiles
+from fpe_internal.studies.fitting.profiles import profile_names, sampled_goals, with_sampled_profiles
 from fpe_internal.studies.fitting.reading import has_flux, read_measurements
 
 _KEPT_TRIALS = 32
@@ -138,6 +138,7 @@ class Experiment:
         solver = solver_of(self.case)
         # A fit asks for no escape times.
         goals = [goal for goal in solver.goals or () if not goal.startswith(FIRST_PASSAGE)]
+        goals = sampled_goals(goals, self.case.observe, self.data.curves)
         if solver.accuracy is None:
             self._mesh = GivenMesh(dataclasses.replace(solver, goals=goals or None), self._progress)
             return
@@ -149,7 +150,8 @@ class Experiment:
     def _leave_out_blurred_start(self, values: Values, solution: Solution, accuracy: float) -> None:
         """At t = 0 the model is the mesh's projection of the initial data, which no accuracy covers. Where those data
         jump, as at the rim of a bleached spot, its error is of first order, and one row would bias the whole fit."""
-        assert solution._displaced is not None
+        if solution._displaced is None:  # the mesh's error could not be estimated, which the solution's warnings say
+            return
         posed, blurred = self.posed(values), []
         both = self.modelled(posed, solution.observables), self.modelled(posed, solution._displaced)
         for curve, own, displaced in zip(posed.data.curves, *both, strict=True):

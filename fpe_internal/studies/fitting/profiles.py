@@ -57,6 +57,15 @@ def with_sampled_profiles(observe: Observe, curves: Sequence[Curve]) -> Observe:
     return replace(observe, profiles=sampled_profiles(observe, curves), quantiles=())
 
 
+def sampled_goals(goals: Sequence[str], observe: Observe, curves: Sequence[Curve]) -> list[str]:
+    """A goal that is a profile, or one of its points, becomes that profile as it is sampled; or goes, if it is not."""
+    sampled, kept = sampled_profiles(observe, curves), []
+    for goal in goals:
+        lines = [name for name in observe.profiles if f"{goal}.".startswith(f"profile.{name}.")]
+        kept += [f"profile.{name}" for name in lines if name in sampled] if lines else [goal]
+    return list(dict.fromkeys(kept))
+
+
 def _is_named(name: str, formula: str) -> bool:
     return any(not (rest[:1].isalnum() or rest[:1] == "_") for rest in formula.split(f"profile.{name}")[1:])
 
