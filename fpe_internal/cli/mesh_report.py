@@ -80,7 +80,8 @@ def _lines(domain: Domain, survey: Survey) -> Iterator[str]:
         f"mesh: {survey.whole.count:,} {topology.cell_name()} cells of {of_cells} {survey.whole.measure:.6g}, "
         f"from {position(survey.lower)} to {position(survey.upper)}"
     )
-    yield f"  its boundary: {survey.boundary.count:,} facets of {of_facets} {survey.boundary.measure:.6g}"
+    extent = f" of {of_facets} {survey.boundary.measure:.6g}" if topology.dim > 1 else ""  # points have none
+    yield f"  its boundary: {survey.boundary.count:,} facets{extent}"
     yield from _table("cells", of_cells, survey.regions)
     yield from _table("facets", of_facets, survey.walls)
     if domain._left_out:

@@ -23,6 +23,10 @@ _MOST_NEWTON_STEPS = 40
 _TOWARDS_ZERO = 1e-4
 # And along the imaginary axis, where it settles like the frequency's square, in so many steps of this one.
 _NEXT_FREQUENCY, _FREQUENCIES = 1e-2, 16
+# A value has settled once it changes by less than this share of the tolerance.
+_SETTLED = 0.01
+# The relative error that rounding leaves in one solve of a small system.
+SOLVE_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
@@ -135,14 +139,14 @@ class SurvivalCurve:
         frequencies = _NEXT_FREQUENCY ** np.arange(1, _FREQUENCIES) / start
         means = self.escapes(frequencies)[1]
         changes = np.where(means[1:] > 0, ratio(abs(np.diff(means)), abs(means[1:])), np.inf)
-        settled = changes <= 0.01 * self.tolerance
+        settled = changes <= _SETTLED * self.tolerance
         onsets = np.flatnonzero(settled & ~np.r_[False, settled[:-1]])
         return float(frequencies[onsets[-1] if len(onsets) else np.argmin(np.nan_to_num(changes, nan=np.inf))])
 
     def mean_of_escapes(self, frequency: float) -> tuple[Array, Array]:
         """The mean, and the error from stopping at this frequency and from rounding in a small share."""
         shares, means = self.escapes(frequency * np.array([1, _NEXT_FREQUENCY]))
-        return means[1:], abs(np.diff(means)) + 1e-13 * ratio(abs(means[1:]), abs(shares[1:]))
+        return means[1:], abs(np.diff(means)) + SOLVE_ROUNDING * ratio(abs(means[1:]), abs(shares[1:]))
 
     def decayed(self, z: Array) -> Array:
         """sum_i decay_i int mass_i exp(-z t) dt, which for z -> 0 is the share that ever decays."""
@@ -154,7 +158,7 @@ class SurvivalCurve:
         return np.array([[memory.decay] for memory in self.system.memories])
 
     def transform(self, z: Array) -> Array:
-        """int S(t) exp(-z t) dt"""
+        """int S(t) exp(-z t) dt, where nothing decays."""
         activity = self.system.resolve(z.astype(complex), self.system.loads[:1])[:, 0].real
         return self.shares(activity / kernels(self.system.memories, z)[:, :, None])
 
@@ -188,7 +192,7 @@ class SurvivalCurve:
         """A z so far under 1 / `start` that the transform there is the mean; None if it grows without end."""
         z = _TOWARDS_ZERO ** np.arange(1, 10) / start
         values = self.transform(z)
-        settled = abs(np.diff(values)) <= 0.01 * self.tolerance * abs(values[1:])
+        settled = abs(np.diff(values)) <= _SETTLED * self.tolerance * abs(values[1:])
         # It must stay settled for two more steps, or a small share that is trapped for long would pass unseen.
         lasting = np.flatnonzero(settled[:-2] & settled[1:-1] & settled[2:])
         return float(z[lasting[0] + 1]) if len(lasting) else None

@@ -21,7 +21,10 @@ INSIDE = -1  # in place of the number of the side or wall that has absorbed a pa
 
 
 class Leg(NamedTuple):
-    """Where each particle ends, after how long, and the side that absorbed it: 0, 1 or INSIDE."""
+    """Where each particle ends, after how long, and what absorbed it: INSIDE if nothing did.
+
+    Along one axis that `side` is 0 or 1; for a move in the box it is the number of a wall.
+    """
 
     position: Floats
     duration: Floats

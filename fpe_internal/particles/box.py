@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from fpe_internal.errors import InputError
+from fpe_internal.fem.compilation import compiled
 from fpe_internal.model.domain import Domain, present_grid
 from fpe_internal.model.problem import Problem
 from fpe_internal.parallel import allreduce, anywhere
@@ -77,7 +78,7 @@ def _corners(domain: Domain) -> tuple[Floats, Floats]:
 
 def _fills(mesh: dolfinx.mesh.Mesh, widths: Floats) -> bool:
     """The surface is compared as well, because a slit takes no volume."""
-    forms = [dolfinx.fem.form(1 * measure(domain=mesh)) for measure in (ufl.dx, ufl.ds)]
+    forms = [compiled(1 * measure(domain=mesh), mesh.comm) for measure in (ufl.dx, ufl.ds)]
     measured = allreduce(mesh.comm, [dolfinx.fem.assemble_scalar(form) for form in forms])
     volume = widths.prod()
     surface = 2 * (volume / widths).sum()

@@ -30,6 +30,7 @@ from fpe_internal.solving.transform import Watcher, account_for_model, model_tol
 
 # In the units of Gathered.work. Up to the first no reduction pays, and up to the second a failed one is replaced.
 _CHEAP, _AFFORDABLE = 1e6, 1e9
+# Limits: the unknowns and the bands' memory of a system that every rank holds whole, and the size of a reduced one.
 _MOST_GATHERED, _MOST_BAND_BYTES, _MOST_REDUCED = 20_000, 1e9, 1400
 # Besides one band for each change, a step holds about so many: those of its stages, and its complex factors.
 _BANDS_OF_A_STEP = 20
@@ -41,7 +42,8 @@ _MOST_TARGETS = 100
 _RESIDUAL_MARGIN = 10.0
 # A residual that has ceased to fall under this is noise.
 _STALLED_RESIDUAL = 1e-9
-# Steps cannot follow a solution below the rounding errors that they made while it was large.
+# Steps cannot follow a solution below the rounding errors that they made while it was large. These are
+# shares of its present norm, and of its largest so far.
 _STEP_ROUNDING, _ROUNDING_OF_PEAK = 1e-13, 1e-15
 # Halving the steps has met rounding if it has failed so often to halve a change under this share of the solution.
 _MOST_IDLE_HALVINGS, _NEAR_ROUNDING = 2, 1e-8

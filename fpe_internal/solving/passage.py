@@ -11,7 +11,7 @@ from fpe_internal.arrays import Array, ratio
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import ToleranceWarning
 from fpe_internal.fem.system import MeshSystem
-from fpe_internal.observables.passage import SEARCH_RANGE, FirstPassage, SurvivalCurve
+from fpe_internal.observables.passage import SEARCH_RANGE, SOLVE_ROUNDING, FirstPassage, SurvivalCurve
 from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.estimate import Watched
 from fpe_internal.reduction.shifts import Band
@@ -65,9 +65,15 @@ def first_passage(
         cautions.append(Caution(f"{text}{decayed_error:.2g}", ToleranceWarning))
     absolute = np.where(relative > _MEANINGLESS, np.inf, relative * np.where(np.isfinite(values), values, 0)).tolist()
     values = np.where(relative > _MEANINGLESS, np.nan, values).tolist()
-    by_level = (dict(zip(levels, own[:-1], strict=True)) for own in (values, absolute))
-    quantiles, quantile_errors = by_level
-    return FirstPassage(quantiles, values[-1], quantile_errors, absolute[-1], False, decayed, decayed_error), cautions
+    passage = FirstPassage(
+        quantiles=dict(zip(levels, values[:-1], strict=True)),
+        mean=values[-1],
+        quantile_errors=dict(zip(levels, absolute[:-1], strict=True)),
+        mean_error=absolute[-1],
+        decayed=decayed,
+        decayed_error=decayed_error,
+    )
+    return passage, cautions
 
 
 def _mean_may_be_finite(system: MeshSystem) -> bool:
@@ -121,7 +127,7 @@ class _Search:
 
             def watch(curve: SurvivalCurve, lowest: Array = lowest) -> Watched:
                 value = curve.transform(lowest)
-                return Watched("mean", 1 / lowest, value, abs(value), 1e-13 * abs(value))
+                return Watched("mean", 1 / lowest, value, abs(value), SOLVE_ROUNDING * abs(value))
 
             converged_at, error = lowest[0], float(self._converge(Band(lowest[0], lowest[0]), watch)[0])
         return math.nan, math.inf

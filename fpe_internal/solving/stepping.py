@@ -39,6 +39,7 @@ from fpe_internal.solving.transform import Watcher, account_for_model, inverter,
 _CHEAP_STEPS = 128
 # Beyond this many, the solution is so near the exact one that the transform's judgement is enough.
 _CONFIRMED_STEPS = 4096
+# With more loads than this in one forcing, steps cost less than inverting a dense model for each.
 _MANY_LOADS = 12
 # Steps longer than this over the growth rate do not follow a growing solution.
 _LONGEST_STEP_OF_GROWTH = 0.3

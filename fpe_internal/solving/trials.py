@@ -29,7 +29,7 @@ _SHARE_FOR_ROUNDING = 1e-3
 
 
 class Trials:
-    """It spans the bases of the last two solves, so that a parameter which reshapes the solution has a derivative."""
+    """A trial uses the bases of the last two solves together, which gives a slope to a parameter that reshapes data."""
 
     def __init__(self) -> None:
         self._solved: list[tuple[Hashable, Model]] = []
