@@ -1,6 +1,7 @@
 """The demos and every example in the manual run."""
 
 import argparse
+import json
 import os
 import re
 import shutil
@@ -21,6 +22,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # What a fragment of a case file leaves out.
 COMPLETIONS = {"[mesh]": '\nshape = "interval"\ncells = 8', "[states.": "free]\nalpha = 0.5", "[time]": "\nend = 1"}
+# By tutorial: the folder of its fit, and the values from which the scripts in demos/data made its data.
+TRUE_VALUES = {
+    "frap": ("frap-fit", {"D": 3, "k_on": 0.8, "k_off": 0.4, "alpha": 0.7, "bound": 0.6, "depth": 0.8}),
+    "breakthrough": ("memory", {"v": 10, "dispersivity": 0.8, "k_in": 0.15, "k_out": 0.8, "alpha": 0.6}),
+}
 
 
 @pytest.fixture
@@ -69,3 +75,13 @@ def test_examples_in_the_manual(checkout, page):
             line = [sys.executable, "-W", "error::UserWarning", "-c", text]
         result = subprocess.run(line, capture_output=True, text=True, timeout=300)
         assert result.returncode == 0, f"{text}\n{result.stderr}"
+    if page.stem in TRUE_VALUES:
+        assert_recovered(*TRUE_VALUES[page.stem])
+
+
+def assert_recovered(folder, true_values):
+    fitted = json.loads(Path("results", folder, "fit.json").read_text())["parameters"]
+    for name, true_value in true_values.items():
+        lower, upper = fitted[name]["interval"]
+        assert fitted[name]["status"] == "determined", name
+        assert lower < true_value < upper, name
