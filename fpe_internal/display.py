@@ -14,7 +14,7 @@ _PLAIN_EXPONENTS = range(-3, 6)
 
 
 @dataclass(frozen=True)
-class Table:
+class Listing:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
@@ -44,7 +44,7 @@ class Table:
 class Tabular:
     """Prints as the table that `_table` gives."""
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
-from fpe_internal.display import Table, with_error
+from fpe_internal.display import Listing, with_error
 from fpe_internal.io.results import ERRORS, OBSERVABLES, run_case
 from fpe_internal.model.solver import Solver
 from fpe_internal.solving.solution import Solution
@@ -61,7 +61,7 @@ def _error_of(solution: Solution, solver: Solver) -> str:
     )
 
 
-def _excerpt(solution: Solution, errors: Mapping[str, Array], goals: Sequence[str]) -> Table:
+def _excerpt(solution: Solution, errors: Mapping[str, Array], goals: Sequence[str]) -> Listing:
     """The goals, or else what the user asked to observe, at a few times from the first to the last."""
     per_state = tuple(f".{state}" for state in solution.problem.names)
     totals = [
@@ -74,4 +74,4 @@ def _excerpt(solution: Solution, errors: Mapping[str, Array], goals: Sequence[st
         [solution.times[k], *(with_error(solution.observables[name][k], errors[name][k]) for name in columns)]
         for k in shown
     ]
-    return Table(f"From {OBSERVABLES} and {ERRORS}:", ["t", *columns], rows)
+    return Listing(f"From {OBSERVABLES} and {ERRORS}:", ["t", *columns], rows)

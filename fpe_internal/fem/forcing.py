@@ -143,8 +143,6 @@ def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support
         return space.coordinates[: space.size][shares(cells) > 0].T
 
     def nodal(field: Field, t: float, cells: Array | None) -> Load:
-        if has_groups(field):
-            return loads.summed([nodal(plain, t, own) for plain, own in materials(space, field)])
         values, own = np.zeros(space.size), shares(cells)
         if isinstance(field, Symbolic):
             fill(space, function := fem.Function(space.functions), field)
@@ -158,7 +156,8 @@ def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support
         return Load(own * values / meeting.clip(1))
 
     def at_times(field: Field, times: Array, cells: Array | None) -> list[Load]:
-        return [nodal(field, t, cells) for t in times]
+        parts = materials(space, field) if has_groups(field) else [(field, cells)]
+        return [loads.summed([nodal(plain, t, own) for plain, own in parts]) for t in times]
 
     return _Support((wall, dirichlet), at_times, points, integrates=False)
 

@@ -37,7 +37,7 @@ class Segment:
             raise InputError("start and end are the same point; move one, or use a probe")
 
     @classmethod
-    def of(cls, given: Any) -> "Segment":
+    def _of(cls, given: Any) -> "Segment":
         return given if isinstance(given, cls) else cls(**_entries(given, ("start", "end"), "points"))
 
     @property
@@ -66,7 +66,7 @@ class Plane:
             raise InputError("normal is 0; give the direction in which a flux counts as positive")
 
     @classmethod
-    def of(cls, given: Any) -> "Plane":
+    def _of(cls, given: Any) -> "Plane":
         if isinstance(given, cls):
             return given
         return cls(**_entries(given, ("point",), "normal")) if isinstance(given, Mapping) else cls(given)
@@ -154,8 +154,8 @@ class Observe:
             regions={checks.label(name, "a region"): r for name, r in checks.table(self.regions, "regions").items()},
             msd_origin=None if self.msd_origin is None else checks.numbers(self.msd_origin, "msd_origin"),
             quantiles=checks.numbers(self.quantiles, "quantiles"),
-            profiles=_each(self.profiles, "profiles", "a profile", Segment.of),
-            planes=_each(self.planes, "planes", "a plane", Plane.of),
+            profiles=_each(self.profiles, "profiles", "a profile", Segment._of),
+            planes=_each(self.planes, "planes", "a plane", Plane._of),
         )
         for name, region in self.regions.items():
             if not isinstance(region, str):  # text may be the name of a group, which only the mesh can tell

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import dolfinx
 
-from fpe_internal.display import Table, Tabular
+from fpe_internal.display import Listing, Tabular
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import checks, fields
 from fpe_internal.model.boundary import Boundary, Condition, laws_of
@@ -166,14 +166,14 @@ class Problem(Tabular):
         if self.observe.msd_origin is not None:
             yield "observe.msd_origin", self.observe.msd_origin
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         topology = self.domain.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         given = [key for key in ("tempering", "memory", "decay") if any(getattr(state, key) for state in self.states)]
         keys = ("alpha", *given, "diffusivity", "drift", "initial", "source")
         walls = {"default": "absorbing"} | {key: condition.kind for key, condition in self.conditions.items()}
         symmetry = f", {self.domain.symmetry} symmetry" if self.domain.symmetry else ""
-        return Table(
+        return Listing(
             f"Problem on {cells:,} {topology.cell_name()} cells, degree {self.degree}{symmetry}",
             ["state", *keys],
             [[state.name, *(getattr(state, key) for key in keys)] for state in self.states],

@@ -155,7 +155,7 @@ class State:
             checks.set_fields(self, diffusivity=as_rows(self.diffusivity) or self.diffusivity)
         memory_of(self)
         for key, data in self.data():
-            scalar_diffusivity = key == "diffusivity" and not self.tensor
+            scalar_diffusivity = key == "diffusivity" and not isinstance(self.diffusivity, tuple)
             fields.checked(data, key, steady=key == "initial", nonnegative=scalar_diffusivity)
         if projection == "ritz" and isinstance(self.initial, PointMass):
             raise InputError('projection: a point release is not smooth; use "l2"')
@@ -181,11 +181,6 @@ class State:
             yield "initial", self.initial
         if self.exact is not None:
             yield "exact", self.exact
-
-    @property
-    def tensor(self) -> bool:
-        """Whether the diffusivity was given as a tensor. It is then a tuple of rows."""
-        return isinstance(self.diffusivity, tuple)
 
     @property
     def drifts(self) -> bool:

@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 from typing import NamedTuple
 
-from fpe_internal.display import Table
+from fpe_internal.display import Listing
 from fpe_internal.io.case import Case, read_case, required_time
 from fpe_internal.model.solver import CQ, Laplace
 from fpe_internal.solving.sweep import solve
@@ -68,7 +68,7 @@ def recomputed(table: int) -> tuple[list[Entry], list[str]]:
     return entries, cautions
 
 
-def comparison(entries: list[Entry], cautions: list[str]) -> Table:
+def comparison(entries: list[Entry], cautions: list[str]) -> Listing:
     rows, apart = [], []
     for (alpha1, alpha2, state), group in itertools.groupby(
         entries, key=lambda entry: (entry.alpha1, entry.alpha2, entry.state)
@@ -86,10 +86,10 @@ def comparison(entries: list[Entry], cautions: list[str]) -> Table:
         else f"Agrees within {AGREEMENT:.1%}."
     )
     header = ["orders", "state", row[0].varied, *(f"{entry.value:g}" for entry in row), "last rate", "worst"]
-    return Table(f"Table {entries[0].table}", header, rows, [verdict, *(f"warning: {c}" for c in cautions)])
+    return Listing(f"Table {entries[0].table}", header, rows, [verdict, *(f"warning: {c}" for c in cautions)])
 
 
-def early_time_errors(table: int) -> Table:
+def early_time_errors(table: int) -> Listing:
     """What Tables 5 and 6 were meant to show: the error of 10 steps, against the solution that is exact in time."""
     case = read_case(HERE / f"{CASES[table]}.toml")
     problem, rows = case.problem(), []
@@ -103,7 +103,7 @@ def early_time_errors(table: int) -> Table:
         rows.append([f"{end:.0e}", f"{errors[0]:.3e}", rates[0], f"{errors[1]:.3e}", rates[1]])
         earlier = errors
     header = ["end", "state 1", "power of t", "state 2", "power of t"]
-    return Table(f"The true temporal error for the data of Table {table}", header, rows)
+    return Listing(f"The true temporal error for the data of Table {table}", header, rows)
 
 
 def _errors(case: Case, varied: str, values: list[float]) -> tuple[list[list[float]], tuple[str, ...]]:

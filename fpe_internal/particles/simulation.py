@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpe_internal import ram
-from fpe_internal.display import Table, Tabular
+from fpe_internal.display import Listing, Tabular
 from fpe_internal.errors import InputError
 from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
@@ -70,12 +70,12 @@ class Particles(Tabular):
     seed: int
     notes: tuple[str, ...]
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         rows = [
             [t, *(f"{self.observables[name][k]:.5g} +- {errors[k]:.2g}" for name, errors in self.stderr.items())]
             for k, t in enumerate(self.times)
         ]
-        return Table(f"{self.count:,} particles, seed {self.seed}", ["t", *self.stderr], rows, self.notes)
+        return Listing(f"{self.count:,} particles, seed {self.seed}", ["t", *self.stderr], rows, self.notes)
 
 
 def simulate_particles(

@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
-from fpe_internal.display import Table, Tabular, with_error
+from fpe_internal.display import Listing, Tabular, with_error
 from fpe_internal.errors import InputError, unknown
 from fpe_internal.model import checks
 from fpe_internal.model.problem import Problem
@@ -301,7 +301,7 @@ class Solution(Tabular):
 
         animate(self.field, self.problem.names, self.times, path)
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         columns = sorted(self.observables, key=lambda name: name.startswith(("norm.", "flux.")))[:_SHOWN_COLUMNS]
         others = [name for name in self.observables if name not in columns]
         notes = [f"also: {', '.join(others)}"] if others else []
@@ -313,7 +313,7 @@ class Solution(Tabular):
             title += " besides that of the mesh (mesh_error=True estimates that)"
         else:
             title = f"Solution by {self.method}, estimated error {self.mesh_error:.1e} with that of the mesh"
-        return Table(title, columns, list(zip(*map(self._shown, columns), strict=True)), notes)
+        return Listing(title, columns, list(zip(*map(self._shown, columns), strict=True)), notes)
 
     def _shown(self, column: str) -> list[float] | list[str]:
         values = self.observables[column].tolist()

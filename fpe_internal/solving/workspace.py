@@ -195,7 +195,9 @@ class Workspace:
 
 def _serves(space: Space, problem: Problem) -> bool:
     own, other = space.domain, problem.domain
-    same = own is other or (own.mesh is other.mesh and not (other.boundaries or other.regions))
+    same = own is other or (
+        own.mesh is other.mesh and not any(each.boundaries or each.regions for each in (own, other))
+    )
     return same and own.symmetry == other.symmetry and space.degree == problem.degree and space.unmoved()
 
 

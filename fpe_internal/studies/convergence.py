@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from fpe_internal.cautions import Caution
-from fpe_internal.display import Table, Tabular
+from fpe_internal.display import Listing, Tabular
 from fpe_internal.errors import AccuracyWarning, InputError, MeshWarning, ToleranceWarning
 from fpe_internal.io.case import Case, communicator, required_time
 from fpe_internal.mesh.refinement import refined
@@ -188,10 +188,10 @@ class Study(Tabular):
         formats = ("s", "d", ".4g", ".3e", ".2f", ".3e", ".2f")
         return [["" if v is None else format(v, f) for v, f in zip(row, formats, strict=True)] for row in self.levels]
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         against = "the exact solution" if self.exact else "the next level"
         notes = [f"warning: {warning}" for warning in self.warnings]
-        return Table(
+        return Listing(
             f"Convergence in {self.vary} at t = {self.t:g}, against {against}", self.header, self._rows(), notes
         )
 

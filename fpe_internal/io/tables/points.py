@@ -7,14 +7,10 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.io.measured.markers import suspected_markers
 from fpe_internal.model.formulas.tabulated import MOST_KINKS
 
 JUMP, MEAN = "jump", "mean"
-# What loggers write for no value. One of these is suspect if it is so many times as large as all other values.
-_USUAL_MARKERS, _FAR_OFF = (
-    (-99, -99.9, -99.99, -999, -999.9, -999.25, 999, 999.9, -7999, 7999, -9999, 9999, -99999, 99999),
-    3,
-)
 # A record is regular if this share of its steps are under twice the median one. A gap is then so many steps long.
 _REGULAR, _LONG_GAP = 0.9, 10
 
@@ -66,11 +62,8 @@ def points_of(x: Array, y: Array, repeated: str | None) -> Points:
 
 
 def _undeclared_markers(y: Array) -> Iterator[str]:
-    is_marker = np.isin(y, _USUAL_MARKERS)
-    others = abs(y[~is_marker]).max(initial=0)
-    for marker in np.unique(y[is_marker]):
-        if others > 0 and (abs(marker) > _FAR_OFF * others or marker < 0 <= y[~is_marker].min()):
-            yield f"{marker:g} is taken as a value; if it marks a missing one, set missing = [{marker:g}]"
+    for marker in suspected_markers(y):
+        yield f"{marker:g} is taken as a value; if it marks a missing one, set missing = [{marker:g}]"
 
 
 def _long_gaps(x: Array) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from fpe_internal.arrays import Array
+from fpe_internal.io.measured.markers import suspected_markers
 from fpe_internal.model.fit import LOG
 from fpe_internal.studies.fitting.curves import Match, differences
 
@@ -25,8 +26,6 @@ _JUMP = 8.0
 _FEWEST_ROWS = 6
 # Times that begin so many times their span after 0 are probably a spreadsheet's days, or a computer's seconds.
 _LATE = 50.0
-# What instruments write for "no value". One is suspected if it is so many times larger than all other values.
-_MARKERS, _FAR_OUT = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 32767, 32768, 65535), 5.0
 
 
 class Finding(NamedTuple):
@@ -81,12 +80,8 @@ def _beside(vector: Array, directions: Array) -> Array:
 
 def _marker(match: Match) -> float | None:
     for column in match.data.columns(into_means=False):
-        values = match.rows.table[column]
-        is_marker = np.isin(abs(values), _MARKERS)
-        if is_marker.any() and not is_marker.all():
-            marker, others = values[is_marker][0], values[~is_marker]
-            if abs(marker) > _FAR_OUT * abs(others).max() or marker < 0 <= others.min():
-                return float(marker)
+        if markers := suspected_markers(match.rows.table[column]):
+            return markers[0]
     return None
 
 

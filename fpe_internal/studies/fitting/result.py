@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fpe_internal.cautions import Caution
-from fpe_internal.display import Table, Tabular
+from fpe_internal.display import Listing, Tabular
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.curves import Curve, differences
 
@@ -182,10 +182,10 @@ class FitResult(Tabular):
 
         return fit_figure([DataAndFit(*(getattr(curve, key) for key in DataAndFit._fields)) for curve in self.curves])
 
-    def _table(self) -> Table:
+    def _table(self) -> Listing:
         header = ["parameter", "value", "stderr", "95% interval", "status"]
         rows = [
-            [name, e.value, f"{e.stderr:.2g}", "{:.4g} to {:.4g}".format(*e.interval), e.status]
+            [name, e.value, f"{e.stderr:.2g}", _interval_text(*e.interval), e.status]
             for name, e in self.parameters.items()
         ]
         notes = [
@@ -204,9 +204,15 @@ class FitResult(Tabular):
             notes.append(
                 f"With all orders 1: rss {self.ordinary.rss:.4g}, AIC {self.ordinary.aic:.1f} (lower is better)"
             )
-        return Table(
+        return Listing(
             f"Fit to {self.points} points: rss {self.rss:.4g}, AIC {self.aic:.1f}",
             header,
             rows,
             [*notes, *(f"warning: {warning}" for warning in self.warnings)],
         )
+
+
+def _interval_text(low: float, high: float) -> str:
+    """With four digits, or as many more as tell the ends apart."""
+    digits = next((count for count in range(4, 13) if f"{low:.{count}g}" != f"{high:.{count}g}"), 4)
+    return f"{low:.{digits}g} to {high:.{digits}g}"
