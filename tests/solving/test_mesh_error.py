@@ -130,6 +130,14 @@ def test_a_thin_strip_of_a_prescribed_density_is_found():
     assert solution.mesh_error <= 1e-3
 
 
+def test_a_barrier_that_both_solves_miss_leaves_no_digits():
+    """It resists twice as much as all the rest, so the steady current is 1/3."""
+    state = fpe.State("a", 1, "where(abs(x - 0.53) < 1e-4, 1e-4, 1)")
+    walls = {"default": "reflecting", "xmin": {"fixed": 1}, "xmax": "absorbing"}
+    solution = quietly(fpe.solve, fpe.Problem(grid(4, 4), [state], boundary=walls), [30], fpe.Solver(mesh_error=True))
+    assert abs(solution.observables["flux.xmax"] - 1 / 3) <= solution.errors["flux.xmax"]
+
+
 def test_a_jump_moves_neither_an_axis_nor_the_side_of_a_material():
     domain = fpe.Mesh(file=CATALOGUE["square_materials"].tables["mesh"]["file"], symmetry="cylindrical").build()
     state = fpe.State("a", 1, "1 + inside(se) + 3 * (hypot(x, y - 0.4) < 0.53)", initial=1)

@@ -14,10 +14,10 @@ from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
-from fpe_internal.solving.accuracy.checking import solved_for_comparison
-from fpe_internal.solving.accuracy.comparison import Pair, measured_factors, with_errors
+from fpe_internal.solving.accuracy.checking import hides_a_barrier, solved_for_comparison
+from fpe_internal.solving.accuracy.comparison import Pair, measured_factors, with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
-from fpe_internal.solving.accuracy.goals import Goals, Verdict
+from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE, Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
 from fpe_internal.solving.budget import estimated_bytes
 from fpe_internal.solving.recorder import Recorder
@@ -39,6 +39,8 @@ _MOST_STALLS = 3
 # Refinement ends if the two degrees show less than this share of the error.
 _MESH_IS_BLAMELESS = 0.01
 _CLEARLY_BETTER = 10.0
+# At a singular point r / (1 - r) is 1 or more. Degree 4 has as many nodes as the cells that gain the second factor.
+_SMOOTH_FACTOR, _WORTH_A_DEGREE = 0.5, 2.0
 # On a first mesh with fewer cells, the higher degree may be little better. To pass, it must bear this r / (1 - r).
 _COARSE, _FACTOR_IN_DOUBT = {1: 30, 2: 500, 3: 800}, 3.0
 
@@ -52,6 +54,7 @@ class Check:
     """Two solves on `domain` to `tolerance`: the `answer`, which may be the better one, and the `other`.
 
     `factors` are those that earlier checks have measured; see comparison.py. A `doubtful` check takes larger ones.
+    A `blind` one shows nothing, since both solves miss a thin barrier.
     """
 
     domain: Domain
@@ -61,6 +64,7 @@ class Check:
     is_better: bool
     goals: Goals
     factors: Mapping[str, float]
+    blind: bool
     doubtful: bool = False
 
     @property
@@ -71,7 +75,8 @@ class Check:
     def verdict(self) -> Verdict:
         compared = self.answer, self.other, self.tolerance, self.goals.exposures(self.answer)
         factors = dict.fromkeys(self.answer.observables, _FACTOR_IN_DOUBT) if self.doubtful else self.factors
-        return self.goals.judged(with_errors(*compared, is_better=self.is_better, measured=factors))
+        solution = with_errors(*compared, is_better=self.is_better, measured=factors)
+        return self.goals.judged(without_digits(solution) if self.blind else solution)
 
     @property
     def error(self) -> float:
@@ -80,6 +85,8 @@ class Check:
     @cached_property
     def difference(self) -> float:
         """The part of the error that the two degrees show, without the solves' own errors and the measured factors."""
+        if self.blind:
+            return self.error
         exact = replace(self.answer, error_estimate=0.0)
         return self.goals.judged(with_errors(exact, self.other, 0.0, {}, is_better=self.is_better)).worst.error
 
@@ -163,7 +170,13 @@ class Adaptation:
                 last = replace(last, doubtful=True)
             best = last
             least_difference, stalls, checks = last.difference, 0, 1
-            while last.error > self._accuracy and (finer := self._finer(refiner, last, stalls)):
+            while last.error > self._accuracy:
+                if self._raises_degree(last):
+                    best = last = self._checked(last.domain)
+                    least_difference, stalls, checks = last.difference, 0, checks + 1
+                    continue
+                if (finer := self._finer(replace(refiner, problem=self._problem), last, stalls)) is None:
+                    break
                 last, checks = self._checked(finer).after(last), checks + 1
                 stalls = stalls + 1 if _PROGRESS * least_difference < last.difference < 1 else 0
                 least_difference = min(least_difference, last.difference)
@@ -173,6 +186,18 @@ class Adaptation:
         best = last if last.error <= self._accuracy else replace(best, factors=last.factors)
         solver = replace(self._solver, tolerance=min(self._solver.tolerance, self._tolerance))
         return Adapted(best, best.answer is last.answer, checks, self._solver, solver, self._obstacle)
+
+    def _raises_degree(self, check: Check) -> bool:
+        """In 3D, once two checks have shown that the worst goal is smooth: a degree then gains more than cells do."""
+        goal = check.verdict.worst.goal
+        factor = check.factors.get("survival" if goal.startswith(FIRST_PASSAGE) else goal, math.inf)
+        may_rise = self._dimension == 3 and self._is_better and self._problem.degree == 2 and not self._obstacle
+        if not (may_rise and factor < _SMOOTH_FACTOR and check.error > _WORTH_A_DEGREE * self._accuracy):
+            return False
+        self._problem = replace(self._problem, degree=3)
+        if not self._allowed(check.domain):
+            self._problem, self._obstacle = replace(self._problem, degree=2), ""
+        return self._problem.degree == 3
 
     def _finer(self, refiner: Refiner, check: Check, stalls: int) -> Domain | None:
         """The mesh for the next check; or None, and an obstacle."""
@@ -203,7 +228,8 @@ class Adaptation:
             goals = Goals.of(answer, observables, positive_times(self._time), self._solver.goals)
             while True:
                 solutions = self._solved(self._workspace, answer), self._solved(spare, other)
-                check = Check(domain, self._tolerance, *solutions, self._is_better, goals, {})
+                blind = hides_a_barrier(solutions[0 if self._is_better else 1], self._time)
+                check = Check(domain, self._tolerance, *solutions, self._is_better, goals, {}, blind)
                 needed = max(_TOLERANCE_SHARE * self._accuracy / goals.sensitivity(check.verdict.solution), _TIGHTEST)
                 if self._tolerance <= 2 * needed:
                     return check

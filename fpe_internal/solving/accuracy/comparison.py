@@ -93,6 +93,18 @@ def with_errors(
     return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
 
 
+def without_digits(solution: Solution) -> Solution:
+    """For a comparison that means nothing: each error is at least its column's largest magnitude."""
+    assert solution.errors is not None
+    errors = {
+        name: np.fmax(own, np.fmax.reduce(abs(solution.observables[name]))) for name, own in solution.errors.items()
+    }
+    if passage := solution.first_passage:
+        unknown = dict.fromkeys(passage.quantiles, math.inf)
+        passage = replace(passage, quantile_errors=unknown, mean_error=math.inf)
+    return replace(solution, errors=errors | {"t": solution.times}, first_passage=passage)
+
+
 def _relative_errors_of_method(solution: Solution, tolerance: float) -> Array:
     """At each time. Where the tolerance is missed, that is at the times when least of the solution is left."""
     norms = np.array([solution.observables[f"norm.{state}"] for state in solution.problem.names])

@@ -11,8 +11,8 @@ from fpe_internal.model.times import Time, positive_times
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation
-from fpe_internal.solving.accuracy.checking import agreed, solved_for_comparison
-from fpe_internal.solving.accuracy.comparison import with_errors
+from fpe_internal.solving.accuracy.checking import agreed, hides_a_barrier, solved_for_comparison
+from fpe_internal.solving.accuracy.comparison import with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import improved, node_count
 from fpe_internal.solving.accuracy.goals import Goals
 from fpe_internal.solving.recorder import Recorder
@@ -66,7 +66,7 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
                 tolerance = max(noise / sensitivity, solver.tolerance)
                 other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
                 compared = with_errors(solution, other, solver.tolerance, goals.exposures(solution), is_better=False)
-                verdict = goals.judged(compared)
+                verdict = goals.judged(without_digits(compared) if hides_a_barrier(other, time) else compared)
                 if verdict.worst.error >= _CLEARANCE * noise or tolerance <= solver.tolerance:
                     return verdict.solution
                 noise = _SHARE_OF_ERROR * verdict.worst.error
