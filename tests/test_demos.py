@@ -19,6 +19,7 @@ from fpe_internal.cli import check
 
 DEMOS = sorted(path.stem for path in ROOT.glob("demos/*.py"))
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+# A block marked `bash` is not run. That is for a slow command whose work another block of its page repeats.
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # What a fragment of a case file leaves out.
 COMPLETIONS = {"[mesh]": '\nshape = "interval"\ncells = 8', "[states.": "free]\nalpha = 0.5", "[time]": "\nend = 1"}
