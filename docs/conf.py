@@ -102,7 +102,7 @@ def prepare(app, name, source):
         text = with_docstrings(text)
     elif name == "demos/README":
         text += toctree(dict.fromkeys(links(text, "py")))
-    elif name.startswith("demos/"):
+    elif Path(name).parent == Path("demos"):
         text = demo_page(name.removeprefix("demos/"), text)
     elif ROOT / f"{name}.py" in SCRIPTS:
         text = source_page(name, text)
