@@ -26,6 +26,19 @@ class _Entry(NamedTuple):
     stamp: Stamp
 
 
+class ClockStart(str):
+    """The note that tells from which moment a column's seconds count."""
+
+    text: str
+    stamp: Stamp
+
+    def differs_from(self, other: "ClockStart") -> bool:
+        """Dates count only if both have them, and agree if they do in any order of day and month."""
+        own, theirs = self.stamp, other.stamp
+        other_day = bool(own.days and theirs.days and not set(own.days.values()) & set(theirs.days.values()))
+        return other_day or (own.seconds or 0.0) != (theirs.seconds or 0.0)
+
+
 def with_seconds(
     sheet: Sheet, columns: Columns, span: tuple[int, int] | None, time_format: str | None, notes: list[str]
 ) -> Sheet:
@@ -129,9 +142,10 @@ def _seconds(
     steps = np.diff(seconds)
     newest_first = len(steps) > 0 and (steps <= 0).all() and steps.any()
     origin = -1 if newest_first else 0
-    notes.append(
-        f"read column {letter(column)} as seconds from {shown(entries[origin].text)} in line {entries[origin].row.line}"
-    )
+    start = entries[origin]
+    note = ClockStart(f"read column {letter(column)} as seconds from {shown(start.text)} in line {start.row.line}")
+    note.text, note.stamp = start.text, start.stamp
+    notes.append(note)
     back = np.flatnonzero(steps < 0)
     if len(back) == 1 and len(steps) > 2 and steps[back[0]] >= -HOUR and entries[0].stamp.days:
         notes.append(f"the clock steps back in line {entries[back[0] + 1].row.line}; did summer time end there?")

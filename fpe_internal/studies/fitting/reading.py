@@ -1,13 +1,14 @@
 """From the rows of a file to curves, cleaned of what cannot be fitted."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError, located
 from fpe_internal.io.case import Case
+from fpe_internal.io.measured.clocks import ClockStart
 from fpe_internal.model.fit import LOG, Column, Fit, errors_of, matched, short_names
 from fpe_internal.studies.fitting.curves import Curve, Match, Measurements
 from fpe_internal.studies.fitting.parameters import following, parameters_with
@@ -47,7 +48,7 @@ class _Reading:
         formulas = [own for own in (self._clock, self._position, *itertools.chain(*self._sides)) if own]
         columns = list(dict.fromkeys(column for formula in formulas for column in formula.columns()))
         found = self._source.read(columns)
-        self._notes += found.notes
+        self._notes += [*found.notes, *_other_clocks(self._case, found.notes)]
         self._lines = np.asarray(found.lines)
         rows = Rows(dict(zip(columns, found.values.T, strict=True)))
         earliest, latest = self._range_of_times(rows)
@@ -200,6 +201,17 @@ class _Reading:
                 f"column '{name}' has values of the size {size:.2g}; choose another unit, or set `missing`"
             )
         return match
+
+
+def _other_clocks(case: Case, notes: Sequence[str]) -> Iterator[str]:
+    """Each file's seconds count from its own first row, which would shift an input against the data."""
+    for own in (note for note in notes if isinstance(note, ClockStart)):
+        for name, table in case.tables.items():
+            for other in (note for note in table._notes if isinstance(note, ClockStart) and note.differs_from(own)):
+                yield (
+                    f"the data's clock starts at {own.text}, but that of tables.{name} at {other.text}; "
+                    "`time` or the table's argument must make up the difference"
+                )
 
 
 def has_flux(formula: str) -> bool:
