@@ -43,11 +43,11 @@ class FirstPassage:
     quantile_errors, mean_error
         Their estimated absolute errors.
     includes_mesh
-        Whether those include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
+        Whether all the errors include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
     decayed
         The share of the particles that decays before it can escape. The `mean` is then that of those that escape.
     decayed_error
-        Its estimated absolute error. With `includes_mesh` it is NaN, since the mesh's part of it is not estimated.
+        Its estimated absolute error.
 
     Examples
     --------
@@ -65,10 +65,6 @@ class FirstPassage:
     includes_mesh: bool = False
     decayed: float = 0.0
     decayed_error: float = 0.0
-
-    def __post_init__(self) -> None:
-        if self.includes_mesh and self.decayed:  # the error on one mesh must not pass for the whole
-            object.__setattr__(self, "decayed_error", math.nan)
 
     def __str__(self) -> str:
         def number(t: float, error: float) -> str:

@@ -63,11 +63,15 @@ class Request:
 
 @dataclass
 class Account:
-    """What a method has to report: its relative error, its warnings and its statistics."""
+    """What a method has to report: its relative error, its warnings and its statistics.
+
+    `flux_errors` are times, and the absolute error that a reduction may have left in any flux at each.
+    """
 
     error: float = 0.0
     cautions: list[Caution] = field(default_factory=list)
     statistics: dict[str, Any] = field(default_factory=dict)
+    flux_errors: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(1), np.zeros(1)))
 
     def add_errors(self, times: Array, errors: Array, sizes: Array, tolerance: float, cause: str) -> None:
         """Take in absolute `errors` of the densities at `times`."""

@@ -84,6 +84,8 @@ class Solution(Tabular):
     profiles: dict[str, dict[str, Array]] = dataclasses.field(default_factory=dict)
     # The observables, each moved by the mesh's error with its sign. Fits see from it how their parameters move.
     _displaced: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
+    # At each time, what the reduction may have left in any flux. Its tolerance allows much in an early or small one.
+    _flux_errors: Array | float = dataclasses.field(default=0.0, kw_only=True)
     _functions: Any = dataclasses.field(kw_only=True)
     _nodal: Callable[[int, int], Array] = dataclasses.field(kw_only=True)
 

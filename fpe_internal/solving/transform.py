@@ -108,6 +108,8 @@ def account_for_model(account: Account, checked: CheckedModel, times: Array, tol
     elif (density.reducible > density.floor).any():
         cause = "the reduced model ceased to converge; ask for less"
     account.add_errors(times, density.total, density.sizes, tolerance, cause)
+    if others:
+        account.flux_errors = times, others[0].reducible
     for errors in others if not account.cautions else ():
         account.warn_of(times, errors.reducible, errors.sizes, tolerance, cause, f"by the {errors.name} ")
     account.statistics["basis_size"] = checked.model.size

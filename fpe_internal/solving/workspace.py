@@ -138,6 +138,7 @@ class Workspace:
             tuple(dict.fromkeys([*prepared.cautions, *of_solve, *of_passage])),
             {**statistics, "seconds": dict(progress.seconds), "peak_bytes": ram.peak_bytes(space.comm)},
             passage,
+            _flux_errors=np.interp(time.values, *route.account.flux_errors),
             _functions=space.functions,
             _nodal=recorder.nodal,
         )

@@ -351,3 +351,20 @@ def test_on_two_ranks():
     found = json.loads(result.stdout)
     assert all(true <= reported for true, reported in found.values())
     assert max(found["strip_window_current"][1], found["interval_thin_barrier"][1]) <= 1e-2
+
+
+def test_an_early_flux_has_the_error_of_the_reduction_too():
+    """Nothing has arrived yet, but the tolerance allows an error of the order of mass / t."""
+    states = [fpe.State("a", 1, initial=fpe.PointMass([0.1, 0.1])), fpe.State("b", 0.6, 0.05)]
+    problem = fpe.Problem(grid(24, 24), states, fpe.Switching(a=1), {"default": "reflecting", "xmax": "absorbing"})
+    solver = fpe.Solver(tolerance=1e-4, reduction="krylov", accuracy=0.005, goals=["mass"])
+    solution = fpe.solve(problem, [0.01, 0.1, 1, 10, 1e4], solver)
+    assert abs(solution.observables["flux.xmax"][0]) <= solution.errors["flux.xmax"][0]
+
+
+def test_the_share_that_decays_has_its_whole_error():
+    state = fpe.State("a", 1, initial=fpe.PointMass([0.5]), decay=9)
+    problem = fpe.Problem(grid(10), [state], observe=fpe.Observe(quantiles=[0.1]))
+    passage = fpe.solve(problem, [1], fpe.Solver(mesh_error=True)).first_passage
+    error = abs(passage.decayed - (1 - 1 / np.cosh(1.5)))
+    assert error <= passage.decayed_error <= 10 * error

@@ -101,7 +101,7 @@ def without_digits(solution: Solution) -> Solution:
     }
     if passage := solution.first_passage:
         unknown = dict.fromkeys(passage.quantiles, math.inf)
-        passage = replace(passage, quantile_errors=unknown, mean_error=math.inf)
+        passage = replace(passage, quantile_errors=unknown, mean_error=math.inf, decayed_error=passage.decayed)
     return replace(solution, errors=errors | {"t": solution.times}, first_passage=passage)
 
 
@@ -138,4 +138,7 @@ def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: flo
         for level, t in passage.quantiles.items()
     }
     mean_error = whole(passage.mean, other.mean, passage.mean_error)
-    return replace(passage, quantile_errors=errors, mean_error=mean_error, includes_mesh=True)
+    decayed_error = whole(passage.decayed, other.decayed, passage.decayed_error)
+    return replace(
+        passage, quantile_errors=errors, mean_error=mean_error, decayed_error=decayed_error, includes_mesh=True
+    )

@@ -3,6 +3,8 @@
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import ComputationError, InputError, MeshWarning
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
@@ -14,7 +16,7 @@ from fpe_internal.solving.accuracy.adaptation import Adaptation
 from fpe_internal.solving.accuracy.checking import agreed, hides_a_barrier, solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import improved, node_count
-from fpe_internal.solving.accuracy.goals import Goals
+from fpe_internal.solving.accuracy.goals import FLUXES, Goals
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -41,9 +43,8 @@ def solved(
     """`recorder` gets the outputs of the final mesh alone."""
     with one_thread_per_rank():
         if solver.accuracy is not None:
-            return (
-                Adaptation(problem, time, solver, workspace, progress).run().solved(workspace, time, progress, recorder)
-            )
+            adapted = Adaptation(problem, time, solver, workspace, progress).run()
+            return _with_flux_errors(adapted.solved(workspace, time, progress, recorder), solver)
         if not solver.mesh_error:
             return workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("assembly"):
@@ -51,7 +52,22 @@ def solved(
         solution = workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("mesh error"):
             solution = _estimated(agreed(solution), goals, time, solver, progress)
+    solution = _with_flux_errors(solution, solver)
     return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
+
+
+def _with_flux_errors(solution: Solution, solver: Solver) -> Solution:
+    """Both solves of a comparison may leave the same error of the reduction in a flux.
+
+    For the goals of an accuracy, the tolerance has been tightened until that does not count.
+    """
+    if solution.errors is None or (solver.accuracy is not None and solver.goals is None):
+        return solution
+    errors, goals = dict(solution.errors), solver.goals if solver.accuracy is not None else None
+    for name in errors:
+        if name.startswith(FLUXES) and name not in (goals or ()):
+            errors[name] = np.maximum(errors[name], solution._flux_errors)
+    return replace(solution, errors=errors)
 
 
 def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, progress: Progress) -> Solution:

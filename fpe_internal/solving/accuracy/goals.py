@@ -27,7 +27,7 @@ _SHARE_IF_ZERO, _LEAST_SHARE = 0.03, 1e-5
 _ROUNDING = 1e-12
 # About this share of the error that the tolerance allows shows in any one column, and a share of that in a flux.
 _SHOWING, _FLUX_SHOWING = 0.1, 0.3
-_FLUXES = ("flux.", "plane.")
+FLUXES = ("flux.", "plane.")
 
 
 class Miss(NamedTuple):
@@ -114,7 +114,7 @@ class Goals:
         turnover = _largest(math.sqrt(self.volume) * self._norms(solution) / solution.times[later])
         for name, usual in self._usual_sizes(solution).items():
             if self._includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
-                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(_FLUXES) else usual
+                measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(FLUXES) else usual
                 factors.append(_SHOWING * measure / self._scale(solution, name, usual))
         return max(factors)
 
@@ -124,7 +124,7 @@ class Goals:
         for name, usual in self._usual_sizes(solution).items():
             if _largest(solution.observables[name][later]) > _ROUNDING * usual:
                 found[name] = np.zeros(len(later))
-                if name.startswith(_FLUXES):
+                if name.startswith(FLUXES):
                     found[name][later] = _FLUX_SHOWING * math.sqrt(self.volume) * norms / solution.times[later]
                 elif name in self.profiles:
                     found[name][later] = norms / math.sqrt(self.volume)
