@@ -196,7 +196,7 @@ def demos() -> Iterator[Figure]:
 
         for name, keys in FIXED.items():
             text = (CASES / f"{name}.toml").read_text().replace("../..", ROOT.as_posix())
-            text = re.sub(r"\[solver\][^#]*?\n\n", "", text).replace("[mesh]\n", f"[mesh]\n{keys}\n")
+            text = re.sub(r"(?s)\[solver\].*?\n\n", "", text).replace("[mesh]\n", f"[mesh]\n{keys}\n")
             (fixed := Path(folder, f"{name}_fixed.toml")).write_text(text)
             plain = seconds(fixed, "--set", "solver.mesh_error=false")
             estimated, adapted = seconds(fixed, "--set", "solver.mesh_error=true"), seconds(CASES / f"{name}.toml")
