@@ -113,7 +113,7 @@ class Pieces:
         With a symmetry, the measure is that of the whole body.
         """
         first, offsets = self._nodes(space)
-        if space.affine:
+        if self._are_straight(space):
             tangents = list(self._edges(offsets).transpose(2, 0, 1)[..., None])
         else:
             slopes = self.tabulate(space.geometry_element, points, 1)[1:]
@@ -127,7 +127,7 @@ class Pieces:
         corners = basix.geometry(self.shape)
         x = self.positions(space, corners).transpose(2, 0, 1)
         lower, upper = functools.reduce(np.minimum, x), functools.reduce(np.maximum, x)
-        if space.geometry_element.degree > 1 and self.dimension:
+        if space.geometry_element.degree > 1 and self.dimension and not self._are_straight(space):
             # A quadratic lies within its Bezier points, which are twice as far off the chords as its midpoints are.
             ends = np.array(list(itertools.combinations(range(len(corners)), 2)))
             straight = x[ends].mean(axis=1).transpose(1, 2, 0)
@@ -136,9 +136,14 @@ class Pieces:
         margin = shrink * (upper - lower)
         return lower + margin, upper - margin
 
+    def _are_straight(self, space: Space) -> bool:
+        """Whether their cells are affine, as those of a disc or ball are away from its wall."""
+        return space.affine or (len(self) > 0 and bool(space.straight_cells[self.cells].all()))
+
     def _nodes(self, space: Space) -> tuple[Array, Array]:
         """Each cell's first node, and the offsets of all from it: a coordinate that they share then stays exact."""
-        nodes = space.mesh.geometry.x.take(space.cell_nodes[self.cells], axis=0).transpose(2, 0, 1).copy()
+        used = slice(space.mesh.topology.dim + 1 if self._are_straight(space) else None)
+        nodes = space.mesh.geometry.x.take(space.cell_nodes[self.cells, used], axis=0).transpose(2, 0, 1).copy()
         return nodes[..., :1], nodes - nodes[..., :1]
 
     def _edges(self, offsets: Array) -> Array:
@@ -146,7 +151,7 @@ class Pieces:
         return _combined(self.axes, offsets[..., 1:])
 
     def _positions(self, space: Space, points: Array, first: Array, offsets: Array) -> Array:
-        if not space.affine:
+        if not self._are_straight(space):
             return first + _combined(self.tabulate(space.geometry_element, points)[0], offsets)
         x = self._edges(offsets) @ points.T
         x += first + _combined(self.origins[:, None], offsets[..., 1:])

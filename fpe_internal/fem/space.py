@@ -28,6 +28,9 @@ from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.symmetry import SYMMETRIES, require_section
 from fpe_internal.parallel import allreduce, anywhere
 
+# Placing a node between its corners may round its coordinates this many times.
+_ROUNDINGS_OF_A_NODE = 16
+
 
 class Space:
     """Lagrange elements on a domain. Vectors are arrays of this rank's own `size` unknowns."""
@@ -102,6 +105,16 @@ class Space:
     def affine(self) -> bool:
         """Whether the cells are simplices with straight edges."""
         return bool(self.geometry_element.dim == self.mesh.topology.dim + 1)
+
+    @cached_property
+    def straight_cells(self) -> Array:
+        """A mask of the simplices whose nodes lie where their corners put them, but for rounding."""
+        corners, x = self.mesh.topology.dim + 1, self.mesh.geometry.x[self.cell_nodes]
+        if len(basix.geometry(self.mesh.basix_cell())) != corners:
+            return np.zeros(self.cell_count, bool)
+        offsets = x - x[:, :1]
+        bulges = abs(offsets - self.geometry_element.points @ offsets[:, 1:corners]).max(axis=(1, 2))
+        return bulges <= _ROUNDINGS_OF_A_NODE * np.spacing(abs(x).max(axis=(1, 2)))
 
     @property
     def element(self) -> Any:

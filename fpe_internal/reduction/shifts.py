@@ -16,6 +16,8 @@ from fpe_internal.semidiscrete.signals import SAME_TIME
 # One shift serves this ratio of scales. A further one costs a factorisation, which is worth about ten solves of a
 # scalar system and twenty of a coupled one. These two decide the cost alone, never the error.
 _SCALAR_RATIO, _COUPLED_RATIO = 300.0, 1000.0
+# In 3D from degree 2 on, a factorisation is worth sixty solves.
+_RATIO_IF_COSTLY = 1e4
 # The solution at t draws on frequencies up to some 8 / t.
 _HIGHEST = 8.0
 # Moments about s serve best the times from 1 / s on, so coupled shifts cover these multiples of the band's ends.
@@ -76,9 +78,11 @@ def scalar_shifts(system: MeshSystem, transport: Transport, band: Band, slow_mod
     wanted = np.concatenate([effective_shifts(system, z) for z in (3 * band.low, _HIGHEST * band.high)])
     least = max(_LEAST_EIGENVALUE / diameter**2, _HIGHEST * transport.speed / diameter)
     most = max(least, largest_eigenvalue(system, transport))
-    least = max(0.0 if slow_modes else least * _contrast(system, transport), _VISIBLE * EPSILON * most)
+    hidden = _VISIBLE * EPSILON * mean_eigenvalue(system, transport)
+    least = max(0.0 if slow_modes else least * _contrast(system, transport), hidden)
     low, high = np.clip([wanted.min(), wanted.max()], least, most)
-    centres = _centres(low, high, _SCALAR_RATIO)
+    costly_factors = system.space.mesh.topology.dim == 3 and system.space.degree > 1 and transport.symmetric
+    centres = _centres(low, high, _RATIO_IF_COSTLY if costly_factors else _SCALAR_RATIO)
     # On a fixed ladder, neighbouring problems of a sweep ask for the same factorisations.
     return (2.0 ** np.round(np.log2(centres * diameter**2)) / diameter**2).tolist()
 
