@@ -225,10 +225,12 @@ class Case:
             domain = self._domain()
             regions = {name: self._region(name, domain) for name in self.observe.regions}
             observe = dataclasses.replace(self.observe, regions=regions)
-            degree = self.mesh.degree if self.mesh.degree_given else DEFAULT_DEGREE
+            degree = self.mesh.degree if self.mesh._degree_given else DEFAULT_DEGREE
             problem = Problem(domain, self.states, self.switching, self.boundary, observe, degree)
             # A mesh that we chose must not be too coarse to pose the problem on.
-            return problem if self.mesh.sized else dataclasses.replace(problem, mesh=with_windows_seen(problem, domain))
+            return (
+                problem if self.mesh._sized else dataclasses.replace(problem, mesh=with_windows_seen(problem, domain))
+            )
 
     def solve(self, *, progress: bool = False) -> Solution:
         """Solve the case at its output times, by its method. Nothing is written.
@@ -352,7 +354,7 @@ def required_time(case: Case) -> Time:
 
 def solver_of(case: Case) -> Solver:
     """The case's solver, with the default accuracy if its shape has no size."""
-    if case.mesh.sized or case.solver.accuracy is not None:
+    if case.mesh._sized or case.solver.accuracy is not None:
         return case.solver
     return dataclasses.replace(case.solver, accuracy=DEFAULT_ACCURACY)
 

@@ -100,8 +100,6 @@ class Mesh:
     >>> mesh = fpe.Mesh("rectangle", upper=[2, 1], cells=[8, 4])
     >>> mesh.estimated_cells()
     64
-    >>> fpe.Mesh("disc", radius=5).sized
-    False
     """
 
     shape: str | None = None
@@ -129,7 +127,7 @@ class Mesh:
         checks.set_fields(
             self,
             shape=None if self.shape is None else checks.keyword(self.shape, "shape", _SHAPES),
-            degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE) if self.degree_given else self.degree,
+            degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE) if self._degree_given else self.degree,
             refine=checks.whole(self.refine, "refine", 0, _MOST_REFINEMENTS),
             scale=checks.positive(self.scale, "scale"),
             symmetry=None if self.symmetry is None else checks.keyword(self.symmetry, "symmetry", SYMMETRIES),
@@ -139,12 +137,12 @@ class Mesh:
         self._source().check()
 
     @property
-    def sized(self) -> bool:
+    def _sized(self) -> bool:
         """Whether the user chose the cells: False for a shape with neither `size` nor `cells`."""
         return self.shape is None or self.size is not None or self.cells is not None
 
     @property
-    def degree_given(self) -> bool:
+    def _degree_given(self) -> bool:
         """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh may choose another."""
         return not isinstance(self.degree, _Default)
 

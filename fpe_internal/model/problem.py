@@ -77,7 +77,7 @@ class Problem(Tabular):
     degree: int = DEFAULT_DEGREE
 
     def __post_init__(self) -> None:
-        if self.degree_given:
+        if self._degree_given:
             checks.set_fields(self, degree=checks.whole(self.degree, "degree", 1, HIGHEST_DEGREE))
         checks.set_fields(self, states=tuple(checks.listed(self.states)), switching=self.switching or Switching())
         checks.instance(self.switching, Switching, "switching", 'a Switching, such as Switching({"a -> b": 1})')
@@ -102,12 +102,12 @@ class Problem(Tabular):
         return as_domain(self.mesh)
 
     @property
-    def degree_given(self) -> bool:
+    def _degree_given(self) -> bool:
         """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh chooses another."""
         return not isinstance(self.degree, _Default)
 
     @property
-    def tied_to_mesh(self) -> bool:
+    def _tied_to_mesh(self) -> bool:
         """Whether any data are UFL expressions or Functions, which mean nothing on another mesh."""
         regions = [region for region in self.observe.regions.values() if not isinstance(region, str)]
         everything = [*(data for _, data in self._data()), *regions]

@@ -42,7 +42,7 @@ class FirstPassage:
         The mean escape time. It is infinite if particles visit a state whose mean wait is, or if some stay.
     quantile_errors, mean_error
         Their estimated absolute errors.
-    includes_mesh
+    includes_mesh_error
         Whether all the errors include the error of the mesh. They do if the solver has an `accuracy` or `mesh_error`.
     decayed
         The share of the particles that decays before it can escape. The `mean` is then that of those that escape.
@@ -62,13 +62,13 @@ class FirstPassage:
     mean: float
     quantile_errors: dict[float, float] = field(default_factory=dict)
     mean_error: float = 0.0
-    includes_mesh: bool = False
+    includes_mesh_error: bool = False
     decayed: float = 0.0
     decayed_error: float = 0.0
 
     def __str__(self) -> str:
         def number(t: float, error: float) -> str:
-            return with_error(t, error) if self.includes_mesh else f"{t:.6g}"
+            return with_error(t, error) if self.includes_mesh_error else f"{t:.6g}"
 
         def shown(level: float, t: float) -> str:
             error = self.quantile_errors.get(level, 0.0)

@@ -199,15 +199,15 @@ def test_second_order_ball_is_curved():
 )
 def test_shape_without_a_size_gets_a_coarse_mesh(table, size):
     domain = Mesh(**table).build()
-    assert not Mesh(**table).sized and Mesh("box", cells=2).sized and Mesh(file="a.msh").sized
+    assert not Mesh(**table)._sized and Mesh("box", cells=2)._sized and Mesh(file="a.msh")._sized
     assert 16 <= cell_count(domain) <= 1000
     assert measure(domain) == pytest.approx(size)
 
 
 def test_default_degree_reads_one_but_is_not_given():
     mesh = dataclasses.replace(Mesh("box"), refine=1)
-    assert (mesh.degree, json.dumps(mesh.degree), mesh.degree_given) == (1, "1", False)
-    assert Mesh("box", degree=1).degree_given and dataclasses.replace(mesh, degree=4).degree_given
+    assert (mesh.degree, json.dumps(mesh.degree), mesh._degree_given) == (1, "1", False)
+    assert Mesh("box", degree=1)._degree_given and dataclasses.replace(mesh, degree=4)._degree_given
 
 
 def test_missing_system_library_gets_the_install_command(tmp_path, monkeypatch, cold_children):

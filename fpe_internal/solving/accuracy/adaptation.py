@@ -146,7 +146,7 @@ class Adaptation:
     """
 
     def __init__(self, problem: Problem, time: Time, solver: Solver, workspace: Workspace, progress: Progress) -> None:
-        if problem.tied_to_mesh:
+        if problem._tied_to_mesh:
             raise InputError(
                 "solver.accuracy: UFL expressions and Functions belong to one mesh, and cannot follow its refinement; "
                 "give them as formulas or callables, or ask for mesh_error in place of accuracy"
@@ -154,9 +154,9 @@ class Adaptation:
         assert solver.accuracy is not None
         self._accuracy, self._time, self._solver = solver.accuracy, time, solver
         self._workspace, self._progress = workspace, progress
-        self._dimension, self._is_better = problem.domain.mesh.topology.dim, not problem.degree_given
+        self._dimension, self._is_better = problem.domain.mesh.topology.dim, not problem._degree_given
         high = self._dimension == 1 or (self._dimension == 2 and self._accuracy < _HIGH_ACCURACY)
-        self._problem = problem if problem.degree_given else replace(problem, degree=3 if high else 2)
+        self._problem = problem if problem._degree_given else replace(problem, degree=3 if high else 2)
         self._tolerance = max(_TOLERANCE_SHARE * self._accuracy, _TIGHTEST)
         self._obstacle = ""
 

@@ -140,5 +140,5 @@ def _passage_with_errors(passage: FirstPassage, other: FirstPassage, factor: flo
     mean_error = whole(passage.mean, other.mean, passage.mean_error)
     decayed_error = whole(passage.decayed, other.decayed, passage.decayed_error)
     return replace(
-        passage, quantile_errors=errors, mean_error=mean_error, decayed_error=decayed_error, includes_mesh=True
+        passage, quantile_errors=errors, mean_error=mean_error, decayed_error=decayed_error, includes_mesh_error=True
     )

@@ -62,7 +62,7 @@ def improved(problem: Problem, time: Time, domain: Domain, *, generously: bool =
     It also halves those at the ends of a window.
     """
     degree = min(problem.degree + 1, HIGHEST_DEGREE)
-    if problem.tied_to_mesh:
+    if problem._tied_to_mesh:
         return replace(problem, degree=degree)
     dimension = domain.mesh.topology.dim
     nodes_if_halved = unknowns_per_state(cell_count(domain) << dimension, dimension, degree)

@@ -74,7 +74,7 @@ def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, pro
     """The solution is in hand, and is kept even if the better one cannot be had."""
     problem, sensitivity, noise = solution.problem, goals.sensitivity(solution), _FIRST_NOISE
     try:
-        if problem.tied_to_mesh and problem.degree == HIGHEST_DEGREE:
+        if problem._tied_to_mesh and problem.degree == HIGHEST_DEGREE:
             raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
         better = improved(problem, time, problem.domain, generously=True)
         with closing(Workspace()) as workspace:

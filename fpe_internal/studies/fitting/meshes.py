@@ -77,7 +77,7 @@ class HalvedMesh(GivenMesh):
 
     def problem(self, case: Case) -> Problem:
         self._dimension = self._dimension or case.problem().domain.mesh.topology.dim
-        degree = case.mesh.degree if case.mesh.degree_given else _DEGREE[self._dimension]
+        degree = case.mesh.degree if case.mesh._degree_given else _DEGREE[self._dimension]
         mesh = dataclasses.replace(case.mesh, refine=case.mesh.refine + self._halvings, degree=degree)
         return dataclasses.replace(case, mesh=mesh).problem()
 
