@@ -28,7 +28,7 @@ from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
 from fpe_internal.fem.timing import Sampling, Signals
 from fpe_internal.fem.walls import Part, Wall
 from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
-from fpe_internal.model.formulas.features import has_features
+from fpe_internal.model.formulas.features import combined, has_features
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
@@ -43,6 +43,8 @@ _DROWNING = 1e3
 _SURVEYED_TIMES, _CHECKED_TIMES = 24, 4
 # Integrals of data with features agree no better than this.
 _QUADRATURE_ERROR = 1e-5
+# A jump moves to a node, which the mesh's error covers. Under this share of a wall's data, a whole feature is missing.
+_LEAST_SEEN = 0.5
 # Those of data that are sampled in a table's pixels agree no better than this in their sum, and node by node.
 _SAMPLING_ERROR, _SAMPLING_ERROR_AT_NODES = 3e-4, 1e-2
 # A table with more knots than this along an axis is too costly to integrate at every step, unless that is asked for.
@@ -160,6 +162,23 @@ def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support
         return [loads.summed([nodal(plain, t, own) for plain, own in parts]) for t in times]
 
     return _Support((wall, dirichlet), at_times, points, integrates=False)
+
+
+def _lost_between_nodes(space: Space, wall: Wall, shape: Field) -> bool:
+    """Whether values at the wall's nodes give a much smaller or larger integral than the shape has."""
+    if not (isinstance(shape, Formula) and has_features(shape)) or space.mesh.topology.dim == 1:
+        return False
+
+    def lost() -> bool:
+        magnitude, start = combined("abs", shape), np.zeros(1)
+        nodal = _on_nodes(space, wall, (wall,)).loads(magnitude, start)[0].vector
+        weights, exact = (
+            loads.loads_at(space, own, start, wall.facets)[0].vector for own in (Formula.of(1), magnitude)
+        )
+        integrals = allreduce(space.comm, [nodal @ weights, exact.sum()])
+        return bool(integrals.min() < _LEAST_SEEN * integrals.max())
+
+    return space.kept(("lost between nodes", wall), shape, lost)
 
 
 def _vector(space: Space, support: _Support, shape: Field, name: str) -> tuple[Array, list[Caution]]:
@@ -288,6 +307,9 @@ class _Builder:
         terms = self._terms(name, data, _on_nodes(self._space, wall, meeting))
         if terms is None:
             raise InputError(f"{name}: its shape changes too freely in time (does a jump move?); smooth it")
+        if any(_lost_between_nodes(self._space, wall, shape) for _, shape in as_field(data).separated() or []):
+            text = f"{name} has a feature that the wall's nodes are too far apart to hold"
+            self.cautions.append(Caution(f"{text}; refine the mesh there, or ask for an accuracy", MeshWarning))
         return terms
 
     def _initial(self, state: State, transport: Transport) -> Array:

@@ -148,3 +148,10 @@ if problem.domain.mesh.comm.rank == 0:
     result = python("-c", program, ranks=2, timeout=120)
     assert result.returncode == 0, result.stderr
     assert float(result.stdout) == pytest.approx(0.003 * math.sqrt(PI), rel=1e-6)
+
+
+@pytest.mark.parametrize(("half_width", "is_lost"), [(0.01, True), (0.2, False)])
+def test_a_thin_strip_of_a_fixed_density_is_not_lost_in_silence(half_width, is_lost, recwarn):
+    walls = {"default": "reflecting", "xmin": {"fixed": f"t * (abs(y - 0.55) < {half_width})"}}
+    solution = fpe.solve(fpe.Problem(grid(8, 8), [fpe.State("a", 0.5)], boundary=walls), [1])
+    assert any("too far apart" in text for text in solution.warnings) == is_lost
