@@ -31,8 +31,7 @@ figure
 
 # %%
 share = solution.observables["region.nucleus"] / solution.observables["mass"]
-for t, value in zip(solution.times[::4], share[::4], strict=True):
-    print(f"t = {t:7.1f} s: {value:.4f}")
+solution.dataframe().assign(share=share)[["mass", "region.nucleus", "share"]].iloc[::4]
 
 # %% [markdown]
 # A check. The waits are tempered, so their mean is finite and an equilibrium exists. In it the free density is

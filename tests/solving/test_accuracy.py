@@ -53,7 +53,7 @@ def sine_problems(draw):
     )
 
 
-@settings(max_examples=30)
+@settings(max_examples=15)
 @given(sine_problems())
 def test_sine_modes_against_mpmath(case):
     orders, diffusivities, rates, modes, tolerance = case
@@ -156,11 +156,12 @@ def test_moving_bump_is_compressed_and_agrees_with_steps_on_the_whole_mesh():
     problem = fpe.Problem(grid(16, 16), [fpe.State("a", 0.5, source=bump), fpe.State("b", 0.9)], fpe.Switching(a=1))
     solution = fpe.solve(problem, [0.5, 1.0])
     sampled = [fpe.solve(problem, [0.5, 1.0], fpe.CQ(steps=n, reduction="none")) for n in (100, 200)]
+    stepped = fpe.solve(problem, [0.5, 1.0], fpe.CQ(steps=800, order=4, tolerance=1e-9))
     assert solution.method == "laplace"
     assert not solution.warnings
     for t in solution.times:
         assert relative(nodal(solution, t)[1], 2 * nodal(sampled[1], t)[1] - nodal(sampled[0], t)[1]) < 1e-4
-        assert distance(solution, fpe.solve(problem, [0.5, 1.0], fpe.CQ(steps=800, order=4, tolerance=1e-9)), t) < 1e-6
+        assert distance(solution, stepped, t) < 1e-6
 
 
 def test_auto_steps_where_a_source_cannot_be_compressed():

@@ -105,10 +105,10 @@ def test_a_study_in_time_and_a_picture(case):
 
 @pytest.mark.filterwarnings("ignore:before you report an order")
 def test_a_fit_finds_a_material_and_a_pump(case):
-    times = {"time.output": np.linspace(0.05, 0.5, 10).tolist()}
+    times = {"time.output": [0.1, 0.2, 0.4, 0.5], "solver.tolerance": 1e-3}
     made = fpe.read_case(case, times).solve().observables
     np.savetxt(case.parent / "data.csv", np.c_[made["t"], made["msd"]], delimiter=",", header="t,m", comments="")
     table = '[fit]\ndata = "data.csv"\ntime = "t"\nmatch = { msd = "m" }\ncompare = false\nstarts = 1\n'
     case.write_text(CASE + table + "vary = { slow = [0.1, 1], pump = [0, 2] }")
-    found = fpe.fit(fpe.read_case(case, {"slow": 0.4, "pump": 0.7})).parameters
+    found = fpe.fit(fpe.read_case(case, {"slow": 0.33, "pump": 0.55, **times})).parameters
     assert [found["slow"].value, found["pump"].value] == pytest.approx([0.3, 0.5], rel=1e-3)

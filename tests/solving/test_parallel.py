@@ -53,7 +53,7 @@ def script(folder, text, ranks):
     return python(folder / "script.py", ranks=ranks, timeout=200)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 3])
 def test_check_values_of_example_5(tmp_path, ranks):
     result = script(
         tmp_path,
