@@ -35,7 +35,7 @@ class Gathered:
     def work(self) -> float:
         """Of one factorisation: the unknowns times the square of the half-bandwidth."""
         pattern = self.matrix(self.system.space.mass).tocoo()
-        width = self.system.state_count * (abs(pattern.row - pattern.col).max() + 1) - 1
+        width = self.system.state_count * (int(abs(pattern.row - pattern.col).max()) + 1) - 1
         return float(self.system.unknowns * (width + _ROW_OVERHEAD) ** 2)
 
     def model(self, accuracy: float) -> "GatheredModel":
