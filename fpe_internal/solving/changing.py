@@ -86,17 +86,18 @@ def graded_route(request: Request, reason: str) -> Route | None:
     """None if the reduction fails, and the mesh is too large to do without."""
     times, tolerance = watched_times(request.times), model_tolerance(request) / 2
     level, rounding = 0, rounding_error(request)
-    most = _MOST_REDUCED
-    if affordable := _can_gather(request, _AFFORDABLE):  # beyond this, dense factors cost more than banded ones
-        most = min(most, round((2 * Gathered(request.system).work) ** (1 / 3)))
-    reduction = None if _can_gather(request, _CHEAP) else Reduction(request, tolerance, rounding, most)
+    gathered, most = Gathered(request.system), _MOST_REDUCED
+    if affordable := _can_gather(request, gathered, _AFFORDABLE):
+        # Beyond this size, dense factors cost more than banded ones.
+        most = min(most, round((2 * gathered.work) ** (1 / 3)))
+    reduction = None if _can_gather(request, gathered, _CHEAP) else Reduction(request, tolerance, rounding, most)
     with request.progress.bar("steps", unit="steps") as bar:
         while True:
             reduced = reduction.grown(radau_stepping(request, level, bar.update)) if reduction else None
             if reduction and reduced is None and not affordable:
                 return None
             with request.progress.phase("evolution"):
-                small = reduced[0] if reduced else _gathered(request)
+                small = reduced[0] if reduced else _direct(request, gathered)
                 final = _converged(request, small, level, tolerance, rounding, bar.update)
             # Much finer steps can show what the bases have not yet seen.
             if reduced is None or final.level == level + 1:
@@ -239,16 +240,16 @@ def _with_rounding(trajectory: Trajectory, system: SmallChangingSystem) -> Traje
     return replace(trajectory, errors=trajectory.errors + rounding)
 
 
-def _can_gather(request: Request, work: float) -> bool:
+def _can_gather(request: Request, gathered: Gathered, work: float) -> bool:
     system, solver = request.system, request.solver
     if solver.reduction == "krylov" or solver.petsc or system.unknowns > _MOST_GATHERED or least_work(system) > work:
         return False
     assert system.changes is not None
-    own = Gathered(system).work
+    own = gathered.work
     band_bytes = 16 * math.sqrt(own * system.unknowns)  # the work is unknowns x half-bandwidth^2
     return own <= work and band_bytes * (len(system.changes.members) + _BANDS_OF_A_STEP) <= _MOST_BAND_BYTES
 
 
-def _gathered(request: Request) -> Small:
-    gathered, model = Gathered(request.system), request.models.direct_model
+def _direct(request: Request, gathered: Gathered) -> Small:
+    model = request.models.direct_model
     return Small(model, banded_system(request.system, model.system.forcings, gathered.matrix, gathered.everywhere))
