@@ -15,6 +15,7 @@ from fpe_internal.mesh.polygons import simple_polygon
 from fpe_internal.mesh.sources import FileSource, GridSource, MaskSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
 from fpe_internal.model.domain import Domain, Grid
+from fpe_internal.model.problem import DEFAULT_DEGREE, DefaultDegree
 from fpe_internal.model.symmetry import SYMMETRIES
 
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
@@ -36,13 +37,6 @@ _EXAMPLES = {
 }
 _MOST_REFINEMENTS = 30
 _MOST_CELLS_A_SIDE = 10**12
-
-
-class _Default(int):
-    """A whole number that the user did not give. It keeps that mark through `dataclasses.replace`."""
-
-
-_DEFAULT_DEGREE = _Default(1)
 
 
 @dataclass(frozen=True)
@@ -111,7 +105,7 @@ class Mesh:
     centre: float | Sequence[float] | None = None
     radius: float | None = None
     file: str | os.PathLike[str] | None = None
-    degree: int = _DEFAULT_DEGREE
+    degree: int = DEFAULT_DEGREE
     refine: int = 0
     scale: float = 1.0
     facets: str | os.PathLike[str] | None = None
@@ -144,7 +138,7 @@ class Mesh:
     @property
     def _degree_given(self) -> bool:
         """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh may choose another."""
-        return not isinstance(self.degree, _Default)
+        return not isinstance(self.degree, DefaultDegree)
 
     def build(self, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
         """Make or read the mesh, refine it and scale it.

@@ -24,11 +24,11 @@ MAX_STATES = 64
 HIGHEST_DEGREE = 4
 
 
-class _Default(int):
-    """A whole number that the user did not give. It keeps that mark through `dataclasses.replace`."""
+class DefaultDegree(int):
+    """A degree that the user did not give. It keeps that mark through `dataclasses.replace`."""
 
 
-DEFAULT_DEGREE = _Default(1)
+DEFAULT_DEGREE = DefaultDegree(1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ class Problem(Tabular):
     @property
     def _degree_given(self) -> bool:
         """Whether the user chose `degree`. If not it reads 1, and a solver that adapts the mesh chooses another."""
-        return not isinstance(self.degree, _Default)
+        return not isinstance(self.degree, DefaultDegree)
 
     @property
     def _tied_to_mesh(self) -> bool:
