@@ -12,13 +12,14 @@ from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_
 from fpe_internal.environment import versions
 from fpe_internal.io.case import Case, described, solver_of
 from fpe_internal.io.files import write_csv, write_figure, write_json
+from fpe_internal.io.fit_report import FORMAT, REPORT
 from fpe_internal.parallel import on_root
 from fpe_internal.solving.accuracy.driver import with_default_estimate
 from fpe_internal.studies.fitting.result import FitResult, FittedCurve
 from fpe_internal.studies.fitting.search import fit
 
-FORMAT = 1
-_FILES = _REPORT, _CURVES, _FIGURE = ("fit.json", "fit.csv", "fit.png")
+_CURVES, _FIGURE = "fit.csv", "fit.png"
+_FILES = (REPORT, _CURVES, _FIGURE)
 _REPORTED = ("parameters", "rss", "aic", "points", "correlations", "ordinary", "evaluations", "notes", "warnings")
 
 
@@ -37,7 +38,7 @@ def main(arguments: argparse.Namespace) -> None:
     result = dataclasses.replace(result, warnings=(*of_input, *result.warnings))
     print(result, flush=True)
     on_root(MPI.COMM_WORLD, lambda: _write(directory, case, result))
-    say(f"Results are in {directory}.")
+    say(f"Results are in {directory}. To use these values in another command, add --fitted {directory}")
 
 
 def _write(directory: Path, case: Case, result: FitResult) -> None:
@@ -49,7 +50,7 @@ def _write(directory: Path, case: Case, result: FitResult) -> None:
     if result._misfits:
         report["experiments"] = {name: misfit._asdict() for name, misfit in result._misfits.items()}
     report["ordinary"] = result.ordinary and dataclasses.asdict(result.ordinary)
-    write_json(directory / _REPORT, {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
+    write_json(directory / REPORT, {"format": FORMAT, **report, "versions": versions(), "case": described(case)})
     _write_curves(directory / _CURVES, result.curves)
     write_figure(directory / _FIGURE, result.plot())
 

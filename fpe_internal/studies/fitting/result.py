@@ -155,6 +155,11 @@ class FitResult(Tabular):
         """The number of measured values that were fitted."""
         return sum(len(curve.times) for curve in self.curves)
 
+    @property
+    def values(self) -> dict[str, float]:
+        """The best values of the parameters that all experiments share, as `Case.updated` takes them."""
+        return {name: estimate.value for name, estimate in self.parameters.items() if "[" not in name}
+
     def plot(self) -> "Figure":
         """Draw the data, the fitted curves and the residuals.
 
