@@ -1,18 +1,30 @@
 """fpe check"""
 
 import argparse
+from collections.abc import Iterator
 from contextlib import closing
+
+import numpy as np
 
 from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
-from fpe_internal.cli.mesh_report import add_picture, check_mesh_file, is_mesh_file, report_case
+from fpe_internal.cli.mesh_report import MEASURES, add_picture, check_mesh_file, is_mesh_file, report_case
 from fpe_internal.errors import MeshWarning, located
+from fpe_internal.fem.space import Space
 from fpe_internal.io.case import solver_of
+from fpe_internal.mesh.elements import position
+from fpe_internal.model.observe import regions_by_key
+from fpe_internal.model.problem import Problem
 from fpe_internal.model.times import positive_times
+from fpe_internal.observables.columns import Observables, region_weights
+from fpe_internal.parallel import allreduce
 from fpe_internal.solving.accuracy.discretisations import on_domain, starting_domain
 from fpe_internal.solving.accuracy.goals import Goals
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.experiments import checked_times
+
+# A sum under this share of its terms is rounding.
+_CANCELLED = 1e-9
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,13 +47,37 @@ def main(arguments: argparse.Namespace) -> None:
         with closing(Workspace()) as workspace:
             prepared = workspace.prepare(start, time, solver)
             Goals.of(start, prepared.observables, positive_times(time), solver.goals)
+            regions = list(_region_lines(start, prepared.system.space))
     space, needed = prepared.system.space, prepared.needed_bytes
     print(problem)
     print(f"{space.global_size * len(problem.states):,} unknowns, {len(time.values):,} output time(s)")
-    print(f"columns: {', '.join(prepared.observables.columns)}")
+    print(f"columns: {', '.join(_column_names(prepared.observables))}")
+    for line in regions:
+        print(line)
     print(f"memory: about {ram.readable(needed)}, of {ram.readable(ram.free_bytes(space.comm))} free")
     cautions = prepared.cautions
     if refines:
         print(f"that is for the first mesh, which will be refined to the accuracy {solver.accuracy:g}")
         cautions = [caution for caution in cautions if not caution.is_a(MeshWarning)]
     say(*(f"warning: {caution}" for caution in cautions), f"{case.path} is valid.")
+
+
+def _column_names(observables: Observables) -> list[str]:
+    """A profile stands once, and not point by point."""
+    profiles = observables.profile_goals
+    return list(dict.fromkeys(profiles.get(column, column) for column in observables.columns))
+
+
+def _region_lines(problem: Problem, space: Space) -> Iterator[str]:
+    """How much of each region lies in the mesh, and where. A weight counts by its integral. Collective."""
+    measure = "volume" if space.symmetry else MEASURES[space.mesh.topology.dim]
+    for key, region in regions_by_key(problem.observe).items():
+        weights = region_weights(space, region, f"observe.{key}")[0]
+        x = space.coordinates[: space.size, : problem.dimension]
+        size, magnitude, *moments = allreduce(space.comm, [weights.sum(), abs(weights).sum(), *(weights @ x)])
+        line = f"observe.{key}: {measure} {size:.5g}"
+        if abs(size) > _CANCELLED * magnitude:
+            centre = np.array(moments) / size
+            centre[abs(centre) < _CANCELLED * space.diameter] = 0
+            line += f", centred at {position(centre)}"
+        yield line

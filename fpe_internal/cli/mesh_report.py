@@ -3,7 +3,9 @@
 import argparse
 import os
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.io.case import Case
@@ -13,16 +15,23 @@ from fpe_internal.mesh.files.readers import IMAGE_SUFFIXES, SUFFIXES
 from fpe_internal.mesh.survey import Group, Survey, surveyed
 from fpe_internal.mesh.table import Mesh
 from fpe_internal.model.domain import Domain
+from fpe_internal.model.formulas.formula import Formula, Subformula
+from fpe_internal.model.observe import regions_by_key
 from fpe_internal.parallel import on_root
 
-_MEASURES = ("count", "length", "area", "volume")
+if TYPE_CHECKING:
+    from fpe_internal.plot.marks import Marks
+
+MEASURES = ("count", "length", "area", "volume")
 _MOST_GROUPS = 100  # of each kind
 # Geometry that we do not read. It is refused as that, and not as a faulty case file.
 _OTHER_SUFFIXES = (".pvd", ".vtp", ".vti", ".vtm", ".xml", ".h5", ".geo", ".mesh", ".obj", ".ply", ".exo", ".step")
 
 
 def add_picture(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--picture", type=_png, metavar="FILE.png", help="draw the mesh there, with its groups named")
+    parser.add_argument(
+        "--picture", type=_png, metavar="FILE.png", help="draw the mesh, its groups and what is observed"
+    )
     parser.epilog = "In place of CASE.toml, a mesh file or a mask may be given, to see what is read from it."
 
 
@@ -37,8 +46,9 @@ def is_mesh_file(path: Path) -> bool:
 
 
 def check_mesh_file(arguments: argparse.Namespace) -> None:
-    if arguments.set:
-        raise InputError("--set changes a case file; to give a mesh file any keys, name it in one")
+    if arguments.set or arguments.fitted:
+        flag = "--set" if arguments.set else "--fitted"
+        raise InputError(f"{flag} changes a case file; to give a mesh file any keys, name it in one")
     path = arguments.case
     _check_not_the_mask(arguments.picture, path)
     if path.suffix.lower() in IMAGE_SUFFIXES:
@@ -53,7 +63,7 @@ def report_case(case: Case, picture: Path | None) -> None:
     _check_not_the_mask(picture, case.mesh.image)
     with located(str(case.path)):
         domain = case._domain()
-    report_mesh(domain, Path(case.mesh.file or case.mesh.image or case.path).name, picture)
+    report_mesh(domain, Path(case.mesh.file or case.mesh.image or case.path).name, picture, case)
 
 
 def _check_not_the_mask(picture: Path | None, mask: str | os.PathLike[str] | None) -> None:
@@ -61,21 +71,40 @@ def _check_not_the_mask(picture: Path | None, mask: str | os.PathLike[str] | Non
         raise InputError(f"--picture would overwrite the mask {mask}; give it another name")
 
 
-def report_mesh(domain: Domain, title: str, picture: Path | None) -> None:
-    """Collective."""
+def report_mesh(domain: Domain, title: str, picture: Path | None, case: Case | None = None) -> None:
+    """The picture shows what the `case` observes. Collective."""
     survey = surveyed(domain)
     print(*_lines(domain, survey), sep="\n", flush=True)
     if picture is not None:
         from fpe_internal.plot.mesh_layers import drawn  # matplotlib is slow to import
 
-        figure = drawn(domain.mesh, survey, title)
+        figure = drawn(domain.mesh, survey, title, _marks(case, domain))
         on_root(domain.mesh.comm, lambda: write_figure(picture, figure))
         print(f"drawn in {picture}")
 
 
+def _marks(case: Case | None, domain: Domain) -> "Marks":
+    from fpe_internal.plot.marks import Marks
+
+    if case is None:
+        return Marks()
+    observe, weights = case.observe, {}
+    for key, given in regions_by_key(observe).items():
+        with suppress(InputError):  # it is reported when the problem is posed
+            region = case._region(key, given, domain)
+            if isinstance(region, Formula) and not region.groups:  # groups have their own colours
+                weights[key.partition(".")[2]] = Subformula(region.tree, region.text)
+    return Marks(
+        weights,
+        observe.probes,
+        {name: (line.start, line.end) for name, line in observe.profiles.items()},
+        {name: (plane.point, plane.normal) for name, plane in observe.planes.items()},
+    )
+
+
 def _lines(domain: Domain, survey: Survey) -> Iterator[str]:
     topology = domain.mesh.topology
-    of_cells, of_facets = _MEASURES[topology.dim], _MEASURES[topology.dim - 1]
+    of_cells, of_facets = MEASURES[topology.dim], MEASURES[topology.dim - 1]
     yield (
         f"mesh: {survey.whole.count:,} {topology.cell_name()} cells of {of_cells} {survey.whole.measure:.6g}, "
         f"from {position(survey.lower)} to {position(survey.upper)}"

@@ -14,7 +14,7 @@ from fpe_internal.solving.solution import Solution
 
 _SHOWN_TIMES, _SHOWN_COLUMNS = 5, 3
 # The kinds of column that are shown, most telling first.
-_KINDS = ("region", "probe", "survival", "plane", "crossed", "flux", "msd", "mass")
+_KINDS = ("mean", "region", "probe", "survival", "plane", "crossed", "flux", "msd", "mass")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

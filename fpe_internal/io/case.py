@@ -25,7 +25,7 @@ from fpe_internal.model.domain import Domain
 from fpe_internal.model.fields import Data
 from fpe_internal.model.fit import Fit
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.observe import Observe
+from fpe_internal.model.observe import Observe, is_whole_mesh
 from fpe_internal.model.problem import DEFAULT_DEGREE, MAX_STATES, Problem
 from fpe_internal.model.solver import DEFAULT_ACCURACY, Solver
 from fpe_internal.model.state import State
@@ -223,10 +223,8 @@ class Case:
         self._readings.warn_once(doubts)
         with located(str(self.path)):
             domain = self._domain()
-            regions = {name: self._region(name, domain) for name in self.observe.regions}
-            observe = dataclasses.replace(self.observe, regions=regions)
             degree = self.mesh.degree if self.mesh._degree_given else DEFAULT_DEGREE
-            problem = Problem(domain, self.states, self.switching, self.boundary, observe, degree)
+            problem = Problem(domain, self.states, self.switching, self.boundary, self._observe_on(domain), degree)
             # A mesh that we chose must not be too coarse to pose the problem on.
             return (
                 problem if self.mesh._sized else dataclasses.replace(problem, mesh=with_windows_seen(problem, domain))
@@ -289,16 +287,27 @@ class Case:
         self._built[self.mesh] = _Built(domain, _checksum(domain))
         return domain
 
-    def _region(self, name: str, domain: Domain) -> Data:
-        """Only the mesh can tell a group's name from a formula."""
-        given = self.observe.regions[name]
+    def _observe_on(self, domain: Domain) -> Observe:
+        """With the parameters put into its regions. Only the mesh can tell a group's name from a formula."""
+
+        def parsed(table: str, regions: Mapping[str, Data]) -> dict[str, Data]:
+            return {name: self._region(f"observe.{table}.{name}", given, domain) for name, given in regions.items()}
+
+        observe = self.observe
+        return dataclasses.replace(
+            observe, regions=parsed("regions", observe.regions), means=parsed("means", observe.means)
+        )
+
+    def _region(self, key: str, given: Data, domain: Domain) -> Data:
         if not isinstance(given, str) or given in domain.regions:
+            return given
+        if is_whole_mesh(given) and given not in self.parameters:
             return given
         try:
             return Formula.parse(given, self.parameters, tables=interpolants(self.tables))
         except InputError as error:
             groups = f". The mesh's own regions are: {', '.join(domain.regions)}" if domain.regions else ""
-            raise InputError(f"observe.regions.{name}: {error}{groups}") from None
+            raise InputError(f"{key}: {error}{groups}") from None
 
 
 def read_case(

@@ -128,7 +128,7 @@ def _essence(summary: dict[str, Any]) -> dict[str, Any]:
     ):
         table.pop(key, None)
     case["mesh"]["file"] = summary["mesh_digest"]
-    named = [case["observe"].setdefault(key, {}) for key in ("probes", "regions", "profiles", "planes")]
+    named = [case["observe"].setdefault(key, {}) for key in ("probes", "regions", "profiles", "planes", "means")]
     case["columns"] = [list(table) for table in (case["boundary"], *named)]
     return case
 

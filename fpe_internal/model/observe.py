@@ -14,6 +14,8 @@ from fpe_internal.model import checks, fields
 from fpe_internal.model.fields import Data
 
 _DEFAULT_POINTS, _MOST_POINTS = 101, 10_000
+# As a region, this is the whole mesh, unless the mesh has a group of that name.
+WHOLE_MESH = "all"
 
 
 @dataclass(frozen=True)
@@ -101,8 +103,8 @@ class Observe:
     probes
         Points by name. Each gives the column probe.NAME: the density there.
     regions
-        By name, a condition such as "x < 0.5", a group of the mesh's cells, or any steady weight f. Each gives the
-        column region.NAME: the integral of f G.
+        By name, a condition such as "x < 0.5", a group of the mesh's cells, "all", or any steady weight f. Each gives
+        the column region.NAME: the integral of f G.
     msd_origin
         The point from which the column msd takes the mean squared displacement.
     quantiles
@@ -113,6 +115,9 @@ class Observe:
     planes
         By name, {"point": [...], "normal": [...]}; on an interval a position is enough. Each gives the columns
         plane.NAME, the flux through it along the normal, and crossed.NAME, the net amount that has passed since t = 0.
+    means
+        Regions by name, as in `regions`. Each gives the column mean.NAME: the mean density there, which is the
+        integral of f G over that of f.
 
     Raises
     ------
@@ -133,6 +138,7 @@ class Observe:
     quantiles: Sequence[float] = ()
     profiles: Mapping[str, Segment] = field(default_factory=dict)
     planes: Mapping[str, Plane] = field(default_factory=dict)
+    means: Mapping[str, Data] = field(default_factory=dict)
 
     if TYPE_CHECKING:  # more may be given than is kept: numbers become tuples
 
@@ -144,6 +150,7 @@ class Observe:
             quantiles: Sequence[float] | NDArray[np.float64] | float = (),
             profiles: Mapping[str, Mapping[str, Any] | Segment] = ...,
             planes: Mapping[str, Mapping[str, Any] | Plane | Sequence[float] | float] = ...,
+            means: Mapping[str, Data] = ...,
         ) -> None: ...
 
     def __post_init__(self) -> None:
@@ -156,9 +163,20 @@ class Observe:
             quantiles=checks.numbers(self.quantiles, "quantiles"),
             profiles=_each(self.profiles, "profiles", "a profile", Segment._of),
             planes=_each(self.planes, "planes", "a plane", Plane._of),
+            means={checks.label(name, "a mean"): r for name, r in checks.table(self.means, "means").items()},
         )
-        for name, region in self.regions.items():
+        for key, region in regions_by_key(self).items():
             if not isinstance(region, str):  # text may be the name of a group, which only the mesh can tell
-                fields.checked(region, f"regions.{name}", steady=True)
+                fields.checked(region, key, steady=True)
         if not all(0 < level < 1 for level in self.quantiles):
             raise InputError(f"quantiles are fractions between 0 and 1, such as 0.5, not {list(self.quantiles)}")
+
+
+def regions_by_key(observe: Observe) -> dict[str, Data]:
+    """Those of `regions` and of `means`, by keys such as means.spot."""
+    tables = {"regions": observe.regions, "means": observe.means}
+    return {f"{table}.{name}": region for table, regions in tables.items() for name, region in regions.items()}
+
+
+def is_whole_mesh(region: Data) -> bool:
+    return isinstance(region, str) and region == WHOLE_MESH

@@ -13,7 +13,7 @@ from fpe_internal.model import checks, fields
 from fpe_internal.model.boundary import Boundary, Condition, laws_of
 from fpe_internal.model.domain import Domain, as_domain
 from fpe_internal.model.fields import Data
-from fpe_internal.model.observe import Observe
+from fpe_internal.model.observe import Observe, regions_by_key
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.switching import Switching, Transition
 
@@ -109,7 +109,7 @@ class Problem(Tabular):
     @property
     def _tied_to_mesh(self) -> bool:
         """Whether any data are UFL expressions or Functions, which mean nothing on another mesh."""
-        regions = [region for region in self.observe.regions.values() if not isinstance(region, str)]
+        regions = [region for region in regions_by_key(self.observe).values() if not isinstance(region, str)]
         everything = [*(data for _, data in self._data()), *regions]
         return any(isinstance(fields.as_field(data), fields.Symbolic) for data in everything)
 

@@ -20,17 +20,17 @@ from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.model import fields
 from fpe_internal.model.fields import Data, Field
 from fpe_internal.model.formulas.formula import Formula
-from fpe_internal.model.observe import Observe
+from fpe_internal.model.observe import Observe, is_whole_mesh
 from fpe_internal.model.problem import Problem
 from fpe_internal.observables.functionals import Decay, Fluxes, Integral, Mean, Norms, Observable, Survival, View
 from fpe_internal.observables.planes import Crossing
 from fpe_internal.observables.profiles import Profile
-from fpe_internal.observables.remainder import Remainder
+from fpe_internal.observables.remainder import Addition, Remainder
 from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.system import Trajectory
 
-# Initial data whose mass is under this share of their magnitude have none: their signs cancel.
-_NO_MASS = 1e-9
+# An integral under this share of that of the magnitude is 0: its signs cancel.
+_CANCELLED = 1e-9
 # Of all profiles, states and output times together. Their table then takes about 200 MB.
 _MOST_PROFILE_VALUES = 10_000_000
 
@@ -86,8 +86,13 @@ def observables_of(system: MeshSystem, problem: Problem, times: Array | None = N
             weights = point_vector(space, point)
             members.append(Integral.named(f"probe.{name}", states, weights, remainder.at(point)))
     for name, region in observe.regions.items():
-        weights, shape, own = _region_weights(space, region, f"observe.regions.{name}")
+        weights, shape, own = region_weights(space, region, f"observe.regions.{name}")
         members.append(Integral.named(f"region.{name}", states, weights, remainder.against(shape)))
+        cautions += own
+    for name, region in observe.means.items():
+        weights, shape, own = region_weights(space, region, f"observe.means.{name}")
+        with located(f"observe.means.{name}"):
+            members.append(_mean_density(f"mean.{name}", states, space, weights, remainder.against(shape)))
         cautions += own
     members.append(Fluxes([f"flux.{key}" for key in system.outlets]))
     for number, (name, plane) in enumerate(observe.planes.items()):
@@ -100,7 +105,7 @@ def observables_of(system: MeshSystem, problem: Problem, times: Array | None = N
         shape = Formula.parse(squares)
         members.append(Mean(["msd"], integrals(space, shape, "observe.msd_origin")[0], remainder.against(shape)))
     mass, magnitude = allreduce(space.comm, [system.loads.initial.sum(), abs(system.loads.initial).sum()])
-    if mass > _NO_MASS * magnitude and not problem.supplied and not system.closed:
+    if mass > _CANCELLED * magnitude and not problem.supplied and not system.closed:
         members.append(Survival(["survival"], float(mass)))
     elif observe.quantiles:
         raise InputError(
@@ -118,8 +123,20 @@ def observables_of(system: MeshSystem, problem: Problem, times: Array | None = N
             cautions.append(Caution(text, InputWarning))
     observables = Observables(system, members, cautions)
     if repeated := [column for column, count in Counter(observables.columns).items() if count > 1]:
-        raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a probe or a region")
+        raise InputError(f"observe: two columns would be called '{repeated[0]}'; rename a probe, a region or a mean")
     return observables
+
+
+def _mean_density(
+    name: str, states: Sequence[str], space: Space, weights: Array, remainder: Addition | None
+) -> Integral:
+    """The basis functions add up to 1, so the sum of a region's `weights` is its size."""
+    size, magnitude = allreduce(space.comm, [weights.sum(), abs(weights).sum()])
+    if not magnitude:
+        raise InputError("it covers no part of the mesh, so it has no mean; check its position and the units")
+    if abs(size) <= _CANCELLED * magnitude:
+        raise InputError("the integral of its weight is 0, so it has no mean; list it under regions instead")
+    return Integral.named(name, states, weights / size, remainder and (lambda times: remainder(times) / size))
 
 
 def _require_few_profile_values(observe: Observe, states: int, times: int) -> None:
@@ -131,7 +148,7 @@ def _require_few_profile_values(observe: Observe, states: int, times: int) -> No
         )
 
 
-def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, Field | str, list[Caution]]:
+def region_weights(space: Space, given: Data, key: str) -> tuple[Array, Field | str, list[Caution]]:
     """The load vector; the field, or the name of the group of cells; and cautions."""
     groups = space.domain.regions
     if isinstance(given, str | int) and str(given) in groups:
@@ -140,6 +157,7 @@ def _region_weights(space: Space, given: Data, key: str) -> tuple[Array, Field |
             str(given),
             [],
         )
+    given = Formula.of(1) if is_whole_mesh(given) else given
     try:
         field = fields.checked(given, key, steady=True)
         if field.constant is not None and not isinstance(given, str | Formula):

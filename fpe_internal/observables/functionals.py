@@ -53,7 +53,7 @@ class Observable(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Integral(Observable):
-    """weights . G, in all states together and then in each: a mass, a region's content, or a probe's value."""
+    """weights . G, in all states together and then in each: a mass, a region's content or mean, or a probe's value."""
 
     weights: Array
     remainder: Addition | None = None

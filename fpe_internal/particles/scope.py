@@ -28,7 +28,7 @@ _KNOWN_KEYS = {
     ),
     "switching": ("rates", "a", "transition_matrix"),
     "boundary": ("kind", "value", "where"),
-    "observe": ("probes", "regions", "msd_origin", "quantiles"),
+    "observe": ("probes", "regions", "msd_origin", "quantiles", "means"),
 }
 
 
@@ -68,6 +68,8 @@ def pointwise(data: fields.Data, key: str) -> fields.Pointwise:
 def notes_on_unused_keys(problem: Problem) -> Iterator[str]:
     left_out = "norm.STATE and probe.NAME are" if problem.observe.probes else "norm.STATE is"
     yield f"{left_out} left out: particles give a density only by smoothing, with unknown bias; compare regions instead"
+    if problem.observe.means:
+        yield "observe.means are left out: compare regions instead"
     if problem.observe.quantiles:
         yield "observe.quantiles are left out: compare survival at those times instead"
     for state in problem.states:

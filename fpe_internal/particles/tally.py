@@ -9,6 +9,7 @@ import numpy as np
 
 from fpe_internal.errors import InputError, located
 from fpe_internal.model import fields
+from fpe_internal.model.observe import is_whole_mesh
 from fpe_internal.model.problem import Problem
 from fpe_internal.particles.axis import Axis, Floats, Indices
 from fpe_internal.particles.dynamics import Dynamics
@@ -141,6 +142,7 @@ def _region_function(problem: Problem, name: str) -> fields.Pointwise:
     key, given = f"observe.regions.{name}", problem.observe.regions[name]
     if isinstance(given, Real) or (isinstance(given, str) and given in problem.domain.regions):
         raise InputError(f'{key}: particles take a condition such as "x < 0.5", not the mesh\'s group {given!r}')
+    given = 1.0 if is_whole_mesh(given) else given
     fields.checked(given, key, steady=True)
     function = pointwise(given, key)
     fields.require_dimension(given, key, problem.dimension)

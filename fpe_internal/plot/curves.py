@@ -19,6 +19,7 @@ _QUANTITIES = {
     "norm": "L2 norm",
     "probe": "density",
     "region": "mass",
+    "mean": "mean density",
     "flux": "outward flux",
     "plane": "flux along the normal",
     "crossed": "amount that has crossed",
@@ -67,7 +68,7 @@ def _grouped(columns: Columns) -> dict[str, Panel]:
             continue
         title, label = _place(name, states, columns)
         groups.setdefault(title, {})[name] = label
-    for kind in ("probe", "region", "flux", "plane", "crossed"):
+    for kind in ("probe", "region", "mean", "flux", "plane", "crossed"):
         titles = [title for title in groups if title.startswith(f"{kind}.")]
         if len(titles) > _MOST_OF_A_KIND:
             groups = {title: panel for title, panel in groups.items() if title not in titles}

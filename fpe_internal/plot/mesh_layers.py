@@ -10,12 +10,13 @@ from fpe_internal.arrays import Array
 from fpe_internal.mesh.groups import cell_entities, summed_over_ranks
 from fpe_internal.mesh.survey import Group, Survey, sides_of
 from fpe_internal.parallel import shared_errors
+from fpe_internal.plot.marks import Marks
 from fpe_internal.plot.meshes import Layer, mesh_figure
 
 _AROUND = [0, 1, 3, 2]  # a quadrilateral's corners, which DOLFINx numbers in binary
 
 
-def drawn(mesh: Any, survey: Survey, title: str) -> Figure | None:
+def drawn(mesh: Any, survey: Survey, title: str, marks: Marks) -> Figure | None:
     """The picture of `mesh` and its groups on rank 0, and None elsewhere. Curved cells are drawn straight."""
     if mesh.topology.dim == 3:
         cells = _cut_open(mesh, survey)
@@ -27,7 +28,7 @@ def drawn(mesh: Any, survey: Survey, title: str) -> Figure | None:
     walls = _gathered(mesh, "groups of facets", _side_corners(mesh, *sides_of(mesh, facets)), facets, survey.walls)
     worst = np.array([cell.centre for cell in survey.worst])
     with shared_errors(mesh.comm):
-        figure = mesh_figure(title, cells, walls, worst) if cells and walls else None
+        figure = mesh_figure(title, cells, walls, worst, marks) if cells and walls else None
     return figure
 
 

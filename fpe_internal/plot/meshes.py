@@ -15,6 +15,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from fpe_internal.arrays import Array
 from fpe_internal.plot.figures import VERBATIM, Picture, shortened
+from fpe_internal.plot.marks import Marks, draw_marks
 
 _COLOURS = [colour for k, colour in enumerate(colormaps["tab10"](range(10))[:, :3]) if k != 7]  # 7 is grey
 _UNNAMED = np.array(to_rgb("lightgrey"))
@@ -35,19 +36,23 @@ class Layer:
     groups: dict[str, Array]
 
 
-def mesh_figure(title: str, cells: Layer, facets: Layer, worst: Array) -> Figure:
-    """The groups of `cells` beside those of `facets`. For a volume, `cells` holds the faces of a cut through it."""
+def mesh_figure(title: str, cells: Layer, facets: Layer, worst: Array, marks: Marks) -> Figure:
+    """The groups of `cells` beside those of `facets`. For a volume, `cells` holds the faces of a cut through it.
+
+    The `marks` are drawn on the cells of a flat mesh.
+    """
     figure = Picture(dpi=110, facecolor="white", layout="constrained")
     figure.suptitle(title, **VERBATIM)
     everything = np.vstack([layer.pieces.reshape(-1, cells.pieces.shape[-1]) for layer in (cells, facets)])
     if cells.pieces.shape[-1] == 3:
         _draw_in_space(figure, cells, facets, everything)
     else:
-        _draw_flat(figure, cells, facets, worst, np.ptp(everything, axis=0))
+        _draw_flat(figure, cells, facets, worst, marks, everything)
     return figure
 
 
-def _draw_flat(figure: Any, cells: Layer, facets: Layer, worst: Array, extents: Array) -> None:
+def _draw_flat(figure: Any, cells: Layer, facets: Layer, worst: Array, marks: Marks, everything: Array) -> None:
+    extents = np.ptp(everything, axis=0)
     line = len(extents) == 1
     aspect = 0.1 if line else extents[1] / extents[0]
     if aspect < _SLENDER:
@@ -72,7 +77,8 @@ def _draw_flat(figure: Any, cells: Layer, facets: Layer, worst: Array, extents: 
             right.plot(*pieces[:, 0].T, "o", color=colour, markersize=2 * width)
         else:
             right.add_collection(LineCollection(list(pieces), colors=[colour], linewidths=width, capstyle="round"))
-    marks = [] if line else left.plot(*worst.T, "kx", label="worst cells")
+    draw_marks(left, marks, everything.min(axis=0), everything.max(axis=0))
+    crosses = [] if line else left.plot(*worst.T, "kx", label="worst cells")
     for axes, layer in ((left, cells), (right, facets)):
         axes.autoscale()
         axes.set(xlabel="x", title=layer.title)
@@ -80,7 +86,7 @@ def _draw_flat(figure: Any, cells: Layer, facets: Layer, worst: Array, extents: 
             axes.set_yticks([])
         else:
             axes.set(ylabel="y", aspect="equal" if 0.02 < aspect < 50 else "auto")
-    _with_legend(panels[0], cells, marks, pale=not line)
+    _with_legend(panels[0], cells, crosses, pale=not line)
     _with_legend(panels[1], facets)
 
 

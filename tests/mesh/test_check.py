@@ -13,6 +13,7 @@ from support import ROOT
 import fpe_internal as fpe
 from fpe_internal.cli.main import main
 from fpe_internal.mesh.survey import surveyed
+from fpe_internal.plot.marks import Marks
 from fpe_internal.plot.mesh_layers import drawn
 
 CASE = "[states.u]\nalpha = 1\ninitial = 1\n[time]\nend = 1\n[output]\nfields = false\n[mesh]\n"
@@ -53,7 +54,7 @@ def test_survey_and_picture_of_a_volume():
     domain = fpe.Domain(built.mesh, {"_$x^$": built.boundaries["window"]}, built.regions)
     survey = surveyed(domain)
     assert (survey.whole.measure, survey.walls[0].measure) == pytest.approx((47 / 48, math.sqrt(3) / 8))
-    figure = drawn(domain.mesh, survey, "$")
+    figure = drawn(domain.mesh, survey, "$", Marks())
     if COMM.rank == 0:
         figure.draw_without_rendering()
         texts = [text.get_text() for panel in figure.subfigs for text in panel.legends[0].get_texts()]

@@ -13,6 +13,7 @@ from fpe_internal.model.boundary import plain_conditions
 from fpe_internal.model.fields import Callback, Data, Pointwise, Symbolic, as_field
 from fpe_internal.model.formulas.features import at_time, interfaces
 from fpe_internal.model.formulas.formula import Formula
+from fpe_internal.model.observe import regions_by_key
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, diffusivity_entries
 from fpe_internal.model.times import Time
@@ -101,7 +102,7 @@ def _coefficients(problem: Problem) -> list[list[Data]]:
 def _loads(problem: Problem) -> list[Data]:
     initial = [state.initial for state in problem.states if not isinstance(state.initial, PointMass)]
     shapes = [shape for state in problem.states for shape in _shapes(state.source)]
-    regions = [own for own in problem.observe.regions.values() if str(own) not in problem.domain.regions]
+    regions = [own for own in regions_by_key(problem.observe).values() if str(own) not in problem.domain.regions]
     # A region that is neither a group nor a formula is refused when it is assembled, with the mesh's groups named.
     formulas: list[Data] = []
     for region in regions:

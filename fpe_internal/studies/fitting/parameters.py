@@ -9,6 +9,7 @@ import numpy as np
 
 from fpe_internal.io.case import Case
 from fpe_internal.io.case_tables import resolve_parameters
+from fpe_internal.model.observe import regions_by_key
 
 # Bounds further apart than this ratio are searched on a logarithmic scale.
 _LOGARITHMIC = 20.0
@@ -57,7 +58,7 @@ def following(case: Case, name: str) -> set[str]:
 def enters_model(case: Case, name: str) -> bool:
     """False only if it is sure that no solve depends on the parameter, as for a gain in `match`."""
     tables = [table for key, table in case._tables.items() if key not in ("fit", "parameters")]
-    return any(_mentions([*tables, case.observe.regions], own) for own in following(case, name))
+    return any(_mentions([*tables, regions_by_key(case.observe)], own) for own in following(case, name))
 
 
 def _mentions(value: object, name: str) -> bool:
