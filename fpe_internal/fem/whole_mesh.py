@@ -3,6 +3,7 @@
 import numpy as np
 
 from fpe_internal.arrays import Array, lengths
+from fpe_internal.fem.decoupling import Decoupling
 from fpe_internal.fem.linear_solvers import solve_mass
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
@@ -51,24 +52,12 @@ class WholeMesh:
 
     def _decoupled(self, z: float, solves: int) -> Solve | None:
         """With one operator, the eigenvectors of the N x N coupling leave N scalar systems."""
-        system, transport = self._system, self._system.shared_transport
-        if transport is None or not system.scales.all():
+        parted = Decoupling.of(self._system, z)
+        if parted is None or parted.spread >= _WIDEST_SPECTRUM or parted.condition > _WORST_CONDITION:
             return None
-        coupling = np.diag(symbols(self.memories, z)) - system.exchange.uniform
-        shifts, vectors = np.linalg.eig(coupling / system.scales[:, None])
-        if shifts.imag.any() or shifts.real.min() * _WIDEST_SPECTRUM <= abs(shifts).max():
-            return None
-        if np.linalg.cond(vectors) > _WORST_CONDITION:
-            return None
-        solvers = [self._solvers.scalar(transport, shift, solves) for shift in shifts.real]
-        to_modes, modes = np.linalg.inv(vectors.real) / system.scales, np.zeros((len(shifts), self._space.size))
-
-        def solve(load: Array) -> Array:
-            for solver, mode, part in zip(solvers, modes, to_modes @ load, strict=True):
-                mode[:] = solver(part, self._accuracy, guess=mode)
-            return vectors.real @ modes
-
-        return solve
+        scalars = [self._solvers.scalar(parted.transport, shift, solves) for shift in parted.shifts]
+        solve = parted.solver(scalars, from_last=True)
+        return lambda load: solve(load, self._accuracy)
 
     def _coupled(self, z: float, solves: int) -> Solve:
         solver, latest = self._solvers.coupled(self._system, z, solves), np.zeros(self._system.free.shape)

@@ -20,7 +20,8 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.fem.adjoint import AdjointSolver, adjoint_system, equilibrium
 from fpe_internal.fem.coupled_solver import CoupledSolver
-from fpe_internal.fem.decoupled_solver import DecoupledSolver
+from fpe_internal.fem.decoupling import Decoupling
+from fpe_internal.fem.linear_solvers import scalar_solver
 from fpe_internal.fem.smoothness import Smoothness, smoothness
 from fpe_internal.fem.system import MeshSystem, Outlet
 from fpe_internal.model.formulas.formula import Formula
@@ -47,6 +48,8 @@ _SOLVE_ACCURACY = 1e-7
 # Of a cell that an edge of the data runs through, about this share is on the wrong side, once signs have cancelled.
 _MISPLACED = 0.02
 _FORCING_SAMPLES = 8
+# An indicator needs few digits, so parting the states may cost half of them.
+_MOST_MAGNIFIED_ROUNDING = 1e8
 
 
 class Target(NamedTuple):
@@ -184,9 +187,13 @@ def _solver(
     stack: ExitStack, coupled: type[CoupledSolver], system: MeshSystem, z: float, solves: int
 ) -> Callable[[Array, float], Array]:
     """For T(z), until the `stack` is closed."""
-    if (decoupled := DecoupledSolver.of(system, z, solves)) is not None:
-        stack.callback(decoupled.destroy)
-        return decoupled
+    parted = Decoupling.of(system, z)
+    if parted is not None and parted.condition * parted.spread < _MOST_MAGNIFIED_ROUNDING:
+        scalars = []
+        for shift in parted.shifts:
+            scalars.append(scalar_solver(system.space, parted.transport, shift, solves, {}))
+            stack.callback(scalars[-1].destroy)
+        return parted.solver(scalars, from_last=False)
     solver = coupled(system, z, solves, {})
     stack.callback(solver.linear.destroy)
     return solver
