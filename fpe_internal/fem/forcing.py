@@ -1,8 +1,7 @@
 """Initial data, sources and boundary data as the loads of a system."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -13,27 +12,34 @@ from dolfinx import fem
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, MeshWarning, located
-from fpe_internal.fem import forms, loads, moments
+from fpe_internal.fem import forms
 from fpe_internal.fem.coefficients import Coefficient, fill
 from fpe_internal.fem.compression import compress, sample_times, spread_times
 from fpe_internal.fem.linear_solvers import scalar_solver
-from fpe_internal.fem.loads import Load
-from fpe_internal.fem.materials import Material, has_groups, materials
+from fpe_internal.fem.materials import materials
 from fpe_internal.fem.operators import Operator
 from fpe_internal.fem.points import point_vector
-from fpe_internal.fem.quadrature import require_finite
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.supports import (
+    Support,
+    integrals,
+    integrated,
+    lost_between_nodes,
+    on_nodes,
+    steady_vector,
+    unresolved,
+)
 from fpe_internal.fem.survey import suspect_cells
 from fpe_internal.fem.system import Deposit, Lift, Loads, SampledLoad, Transport
 from fpe_internal.fem.timing import Sampling, Signals
-from fpe_internal.fem.walls import Part, Wall
-from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero, product
-from fpe_internal.model.formulas.features import combined, has_features
+from fpe_internal.fem.walls import Wall
+from fpe_internal.model.fields import Data, Field, Pointwise, Symbolic, as_field, is_zero
+from fpe_internal.model.formulas.features import has_features
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.memory import Memory
 from fpe_internal.model.state import PointMass, State
 from fpe_internal.model.wall_laws import WallLaw
-from fpe_internal.parallel import allreduce, anywhere, shared_errors
+from fpe_internal.parallel import allreduce, anywhere
 from fpe_internal.semidiscrete.signals import Signal
 from fpe_internal.semidiscrete.system import Forcing
 
@@ -43,33 +49,10 @@ _DROWNING = 1e3
 _SURVEYED_TIMES, _CHECKED_TIMES = 24, 4
 # Integrals of data with features agree no better than this.
 _QUADRATURE_ERROR = 1e-5
-# A jump moves to a node, which the mesh's error covers. Under this share of a wall's data, a whole feature is missing.
-_LEAST_SEEN = 0.5
 # Those of data that are sampled in a table's pixels agree no better than this in their sum, and node by node.
 _SAMPLING_ERROR, _SAMPLING_ERROR_AT_NODES = 3e-4, 1e-2
 # A table with more knots than this along an axis is too costly to integrate at every step, unless that is asked for.
 _FEW_KNOTS = 50
-
-
-@dataclass(frozen=True)
-class _Support:
-    """Where data act: how a field there becomes a vector at each of some times, and sample points.
-
-    The vector holds integrals against the basis functions if the support `integrates`, and else nodal values.
-    Both functions take a mask of the cells that count, or None for all.
-    """
-
-    key: Hashable
-    loads_in: Callable[[Field, Array, Array | None], list[Load]]
-    points_in: Callable[[Array | None], Array]
-    integrates: bool = True
-    cells: Array | None = None
-
-    def loads(self, field: Field, times: Array) -> list[Load]:
-        return self.loads_in(field, times, self.cells)
-
-    def points(self) -> Array:
-        return self.points_in(self.cells)
 
 
 def assemble_loads(
@@ -98,103 +81,6 @@ def assemble_loads(
                 name = f"boundary.{key}.fixed"
                 builder.add_density(name, index, law.density, wall, memories[index], transports[index], generators)
     return builder.loads(), builder.cautions
-
-
-def integrals(space: Space, data: Data, name: str) -> tuple[Array, list[Caution]]:
-    """The load vector of steady data."""
-    total, cautions = np.zeros(space.size), []
-    for factor, shape in as_field(data).separated() or []:
-        vector, own = _vector(space, _integrated(space, None), shape, name)
-        total += (factor.constant or 0.0) * vector
-        cautions += own
-    return total, cautions
-
-
-def _integrated(space: Space, wall: Wall | None) -> _Support:
-    """Over the cells, or over a wall."""
-
-    def over(facets: Array | None, field: Field, times: Array, cells: Array | None) -> list[Load]:
-        if cells is None:
-            return loads.loads_at(space, field, times, facets)
-        return loads.material_loads(space, Material(field, cells), times, facets)
-
-    if wall is None:
-        return _Support("cells", partial(over, None), partial(loads.sample_points, space, None))
-
-    def on_part(part: Part, field: Field, times: Array, cells: Array | None) -> list[Load]:
-        if not isinstance(field, Symbolic):
-            return over(part.facets, product(field, part.test), times, cells)
-        tests = moments.on_facets(space, part.test, part.facets)
-        own = [loads.loads_at(space, Symbolic(field.expression * test), times, facets) for test, facets in tests]
-        return list(map(loads.summed, zip(*own, strict=True)))
-
-    def on_wall(field: Field, times: Array, cells: Array | None) -> list[Load]:
-        own = [over(wall.facets, field, times, cells), *(on_part(part, field, times, cells) for part in wall.parts)]
-        return list(map(loads.summed, zip(*own, strict=True)))
-
-    return _Support(wall, on_wall, partial(loads.sample_points, space, wall.touched.facets))
-
-
-def _on_nodes(space: Space, wall: Wall, dirichlet: tuple[Wall, ...]) -> _Support:
-    """A node that several walls or materials share takes the mean of their values."""
-
-    def shares(cells: Array | None) -> Array:
-        return wall.dofs.astype(float) if cells is None else wall.shares_in(cells)
-
-    def points(cells: Array | None) -> Array:
-        return space.coordinates[: space.size][shares(cells) > 0].T
-
-    def nodal(field: Field, t: float, cells: Array | None) -> Load:
-        values, own = np.zeros(space.size), shares(cells)
-        if isinstance(field, Symbolic):
-            fill(space, function := fem.Function(space.functions), field)
-            values = function.x.array[: space.size]
-        else:
-            x = points(cells)
-            with shared_errors(space.comm):
-                values[own > 0] = field(x, t)
-                require_finite(values[own > 0], x, space.mesh.geometry.dim)
-        meeting = np.sum([other.dofs for other in dirichlet], axis=0)
-        return Load(own * values / meeting.clip(1))
-
-    def at_times(field: Field, times: Array, cells: Array | None) -> list[Load]:
-        parts = materials(space, field) if has_groups(field) else [(field, cells)]
-        return [loads.summed([nodal(plain, t, own) for plain, own in parts]) for t in times]
-
-    return _Support((wall, dirichlet), at_times, points, integrates=False)
-
-
-def _lost_between_nodes(space: Space, wall: Wall, shape: Field) -> bool:
-    """Whether values at the wall's nodes give a much smaller or larger integral than the shape has."""
-    if not (isinstance(shape, Formula) and has_features(shape)) or space.mesh.topology.dim == 1:
-        return False
-
-    def lost() -> bool:
-        magnitude, start = combined("abs", shape), np.zeros(1)
-        nodal = _on_nodes(space, wall, (wall,)).loads(magnitude, start)[0].vector
-        weights, exact = (
-            loads.loads_at(space, own, start, wall.facets)[0].vector for own in (Formula.of(1), magnitude)
-        )
-        integrals = allreduce(space.comm, [nodal @ weights, exact.sum()])
-        return bool(integrals.min() < _LEAST_SEEN * integrals.max())
-
-    return space.kept(("lost between nodes", wall), shape, lost)
-
-
-def _vector(space: Space, support: _Support, shape: Field, name: str) -> tuple[Array, list[Caution]]:
-    with located(name):
-        load = space.kept(("load", support.key), shape, lambda: support.loads(shape, np.zeros(1))[0])
-    if support.integrates and not anywhere(space.comm, load.vector.any()):
-        text = f"{name} has a term that is 0 wherever it was sampled: outside the mesh, or too small for it"
-        return load.vector, [Caution(text, MeshWarning)]
-    return load.vector, _unresolved(name, [load])
-
-
-def _unresolved(name: str, found: Sequence[Load]) -> list[Caution]:
-    if position := next((load.unresolved_near for load in found if load.unresolved_near), None):
-        text = f"{name} is singular or too fine for the mesh near {position}, so its integral is inexact"
-        return [Caution(f"{text}; refine the mesh", MeshWarning)]
-    return []
 
 
 def _refuse_large_tables(name: str, field: Field) -> None:
@@ -240,7 +126,7 @@ class _Builder:
 
     def add_supply(self, name: str, state: int, data: Data, wall: Wall | None) -> None:
         """A source, or with a `wall` an inflow."""
-        support = _integrated(self._space, wall)
+        support = integrated(self._space, wall)
         terms = self._terms(name, data, support)
         for vectors, signal in terms or ():
             place = self._add(Forcing(self._on_state(state, vectors), signal))
@@ -256,7 +142,7 @@ class _Builder:
 
             if len(times := self._times_with_features(as_field(data), support)):
                 with located(name):
-                    self.cautions += _unresolved(name, support.loads(as_field(data), times))
+                    self.cautions += unresolved(name, support.loads(as_field(data), times))
             self._sampled.append(SampledLoad(state, vector_at, wall))
 
     def add_deposits(self, index: int, state: State) -> None:
@@ -304,10 +190,10 @@ class _Builder:
     def _nodal_terms(
         self, name: str, data: Data, wall: Wall, meeting: tuple[Wall, ...]
     ) -> list[tuple[Array, Signal | None]]:
-        terms = self._terms(name, data, _on_nodes(self._space, wall, meeting))
+        terms = self._terms(name, data, on_nodes(self._space, wall, meeting))
         if terms is None:
             raise InputError(f"{name}: its shape changes too freely in time (does a jump move?); smooth it")
-        if any(_lost_between_nodes(self._space, wall, shape) for _, shape in as_field(data).separated() or []):
+        if any(lost_between_nodes(self._space, wall, shape) for _, shape in as_field(data).separated() or []):
             text = f"{name} has a feature that the wall's nodes are too far apart to hold"
             self.cautions.append(Caution(f"{text}; refine the mesh there, or ask for an accuracy", MeshWarning))
         return terms
@@ -336,7 +222,7 @@ class _Builder:
         placed[:, state] = vectors
         return placed
 
-    def _terms(self, name: str, data: Data, support: _Support) -> list[tuple[Array, Signal | None]] | None:
+    def _terms(self, name: str, data: Data, support: Support) -> list[tuple[Array, Signal | None]] | None:
         """Vectors with their signals, or None if the data must be sampled at every step."""
         field = as_field(data)
         separated = [] if is_zero(data) else field.separated()
@@ -359,7 +245,7 @@ class _Builder:
             return [(found.vectors, found.signal)]
         terms: list[tuple[Array, Signal | None]] = []
         for factor, shape in separated:
-            vector, cautions = _vector(self._space, support, shape, name)
+            vector, cautions = steady_vector(self._space, support, shape, name)
             self.cautions += cautions
             if factor.constant is None:
                 terms.append((vector[None], self._signals.of_factor(name, factor)))
@@ -368,7 +254,7 @@ class _Builder:
         return terms
 
     def _terms_by_material(
-        self, name: str, field: Formula, support: _Support
+        self, name: str, field: Formula, support: Support
     ) -> list[tuple[Array, Signal | None]] | None:
         with located(name):
             found = materials(self._space, field)
@@ -381,7 +267,7 @@ class _Builder:
                 terms += more
         return terms
 
-    def _compressed(self, name: str, field: Pointwise, support: _Support) -> _Compressed | None:
+    def _compressed(self, name: str, field: Pointwise, support: Support) -> _Compressed | None:
         (first, end, accuracy, _), jumps = self._sampling, self._signals.jump_times(field)
         found = compress(field, support.points(), sample_times(first, end, jumps), accuracy, self._space.comm)
         if found is None:
@@ -402,9 +288,9 @@ class _Builder:
                 miss, allowed = max(of_sum, miss * _SAMPLING_ERROR / _SAMPLING_ERROR_AT_NODES), _SAMPLING_ERROR
             if miss > max(allowed, 10 * accuracy) * size:
                 return None
-        return _Compressed(vectors, signal, error, _unresolved(name, snapshots))
+        return _Compressed(vectors, signal, error, unresolved(name, snapshots))
 
-    def _times_with_features(self, field: Field, support: _Support) -> Array:
+    def _times_with_features(self, field: Field, support: Support) -> Array:
         """A few times at which a formula may jump or peak inside a cell."""
         if not (support.integrates and isinstance(field, Formula) and has_features(field)):
             return np.zeros(0)

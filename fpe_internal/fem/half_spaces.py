@@ -10,10 +10,10 @@ import numpy as np
 from fpe_internal.arrays import Array, lengths
 from fpe_internal.errors import InputError
 from fpe_internal.fem.coefficients import Coefficient
-from fpe_internal.fem.forcing import integrals
 from fpe_internal.fem.linear_solvers import LinearSolver, Options, solve_mass
 from fpe_internal.fem.operators import combination
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.supports import integrals
 from fpe_internal.fem.system import Transport
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Pointwise, product

@@ -10,12 +10,12 @@ from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, located
 from fpe_internal.evolution.tally import Rates
-from fpe_internal.fem.forcing import integrals
 from fpe_internal.fem.linear_solvers import solve_mass
 from fpe_internal.fem.loads import cell_indicator
 from fpe_internal.fem.points import point_vector
 from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.supports import integrals
 from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.model import fields
 from fpe_internal.model.fields import Data, Field

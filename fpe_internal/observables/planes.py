@@ -15,8 +15,8 @@ import numpy as np
 
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.tally import Tallied
-from fpe_internal.fem.forcing import integrals
 from fpe_internal.fem.half_spaces import HalfSpace
+from fpe_internal.fem.supports import integrals
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.walls import Wall
 from fpe_internal.model.fields import Callback, Data, Pointwise, Symbolic, as_field

@@ -12,10 +12,10 @@ from fpe_internal import Boundary, Mesh, Observe, Problem, Solver, State, Switch
 from fpe_internal.errors import InputError, MeshWarning
 from fpe_internal.fem.assembly import assemble
 from fpe_internal.fem.coefficients import Coefficient
-from fpe_internal.fem.forcing import integrals
 from fpe_internal.fem.pieces import Pieces
 from fpe_internal.fem.quadrature import Rule, integrate
 from fpe_internal.fem.space import Space
+from fpe_internal.fem.supports import integrals
 from fpe_internal.fem.survey import survey_cells
 from fpe_internal.fem.timing import Sampling
 from fpe_internal.model.fields import Callback, as_field
