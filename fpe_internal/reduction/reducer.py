@@ -14,7 +14,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.fem.solvers import Solvers
-from fpe_internal.fem.system import MeshSystem
+from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.fem.walls import Wall
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.estimate import BEST_CONTRACTION, Errors, Watched, contraction, estimated_errors
@@ -55,16 +55,25 @@ class Reduced:
 
 
 class Reducer:
-    """Reduces one system after another on one space. Those with a shared operator reuse one basis."""
+    """Reduces one system after another on one space. Those with a shared operator reuse one basis.
+
+    With drift, it is kept only while the operator stays. One for another Peclet number would grow to four times the
+    size of a new one before it served.
+    """
 
     def __init__(self) -> None:
         self._basis: Basis | None = None
         self._dirichlet: tuple[Wall, ...] = ()
         self._first_size = 0
+        self._latest: Transport | None = None
 
     def subspace(self, system: MeshSystem, solvers: Solvers, band: Band) -> Subspace:
-        if (transport := system.shared_transport) is None:
+        transport, latest = system.shared_transport, self._latest
+        self._latest = transport
+        if transport is None:
             return MomentSubspace(system, solvers, band)
+        if not transport.symmetric and transport != latest:
+            self._basis = None
         if self._basis is not None:
             self._first_size = self._first_size or self._basis.size
             if self._dirichlet != transport.dirichlet or self._basis.size > _MOST_BLOAT * self._first_size:

@@ -56,22 +56,6 @@ class CheckedModel:
         return any(errors.blames_the_model(tolerance) for errors in self.errors)
 
 
-class KeptBases(Reducer):
-    """With drift, a basis is kept only while the operator stays. One for another Peclet number would grow to four
-    times the size of a new one before it served."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._latest: Transport | None = None
-
-    def subspace(self, system: MeshSystem, solvers: Solvers, band: Band) -> Subspace:
-        transport = system.shared_transport
-        if transport is not None and not transport.symmetric and transport != self._latest:
-            super().__init__()
-        self._latest = transport
-        return super().subspace(system, solvers, band)
-
-
 class _SmoothExtension:
     """A reduced model's fluxes are tested with smooth extensions of the walls' indicators.
 

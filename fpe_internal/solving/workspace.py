@@ -25,12 +25,13 @@ from fpe_internal.observables.columns import Observables, observables_of
 from fpe_internal.parallel import one_thread_per_rank
 from fpe_internal.progress import Progress
 from fpe_internal.reduction.growth_rate import mesh_growth_rate
+from fpe_internal.reduction.reducer import Reducer
 from fpe_internal.reduction.shifts import band_of
 from fpe_internal.semidiscrete.growth import refuse_overflow
 from fpe_internal.solving.budget import estimated_bytes, require_room
 from fpe_internal.solving.choice import chosen_route, refuse_the_transform
 from fpe_internal.solving.history_choice import history_bytes
-from fpe_internal.solving.models import KeptBases, SmallModels
+from fpe_internal.solving.models import SmallModels
 from fpe_internal.solving.passage import first_passage
 from fpe_internal.solving.recorder import Recorder, record
 from fpe_internal.solving.route import Account, Checkpoints, Request
@@ -65,7 +66,7 @@ class Workspace:
         self.forget_bases()
 
     def forget_bases(self) -> None:
-        self._reducer, self._trials = KeptBases(), Trials()
+        self._reducer, self._trials = Reducer(), Trials()
 
     def assembled(self, problem: Problem, time: Time, solver: Solver) -> Observables:
         """The observables, which hold the system: for their names and weights, not for their values.
