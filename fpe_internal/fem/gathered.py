@@ -20,6 +20,8 @@ from fpe_internal.semidiscrete.banded import BandedSystem
 
 # What a row costs beside its elimination, as an extra half-bandwidth. Measured with LAPACK's zgbtrf.
 _ROW_OVERHEAD = 5
+# Every rank holds the whole system, and many samples of its solution. So it may have at most so many unknowns.
+MOST_GATHERED = 20_000
 
 
 def least_work(system: MeshSystem) -> float:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from fpe_internal.mesh.groups import cell_entities, marked_on_any_rank
 from fpe_internal.model import checks
 from fpe_internal.model.domain import Ball, Domain
+from fpe_internal.model.problem import HIGHEST_DEGREE
 from fpe_internal.parallel import anywhere
 
-HIGHEST_DEGREE = 4
 _ON_WALL = 1e-9  # a vertex is on the wall if it misses it by less than this share of the radius, rounding apart
 
 

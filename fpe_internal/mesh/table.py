@@ -10,12 +10,11 @@ from mpi4py import MPI
 
 from fpe_internal.errors import InputError
 from fpe_internal.mesh import starting
-from fpe_internal.mesh.curving import HIGHEST_DEGREE
 from fpe_internal.mesh.polygons import simple_polygon
 from fpe_internal.mesh.sources import FileSource, GridSource, MaskSource, PolygonSource, RoundSource, Source
 from fpe_internal.model import checks
 from fpe_internal.model.domain import Domain, Grid
-from fpe_internal.model.problem import DEFAULT_DEGREE, DefaultDegree
+from fpe_internal.model.problem import DEFAULT_DEGREE, HIGHEST_DEGREE, DefaultDegree
 from fpe_internal.model.symmetry import SYMMETRIES
 
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}

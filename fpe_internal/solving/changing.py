@@ -24,14 +24,14 @@ from fpe_internal.reduction.shifts import mean_eigenvalue
 from fpe_internal.semidiscrete.changing import SmallChangingSystem
 from fpe_internal.semidiscrete.signals import SAME_TIME
 from fpe_internal.semidiscrete.system import Trajectory
-from fpe_internal.solving.models import CheckedModel, Model
+from fpe_internal.solving.models import CheckedModel, Model, may_gather
 from fpe_internal.solving.route import Account, Request, Route
 from fpe_internal.solving.transform import Watcher, account_for_model, model_tolerance, watched_times
 
 # In the units of Gathered.work. Up to the first no reduction pays, and up to the second a failed one is replaced.
 _CHEAP, _AFFORDABLE = 1e6, 1e9
-# Limits: the unknowns and the bands' memory of a system that every rank holds whole, and the size of a reduced one.
-_MOST_GATHERED, _MOST_BAND_BYTES, _MOST_REDUCED = 20_000, 1e9, 1400
+# Limits: the bands' memory of a system that every rank holds whole, and the size of a reduced one.
+_MOST_BAND_BYTES, _MOST_REDUCED = 1e9, 1400
 # Besides one band for each change, a step holds about so many: those of its stages, and its complex factors.
 _BANDS_OF_A_STEP = 20
 # Each cycle adds this share of vectors. A reduction is given up after so many cycles that did not halve its residual.
@@ -241,8 +241,8 @@ def _with_rounding(trajectory: Trajectory, system: SmallChangingSystem) -> Traje
 
 
 def _can_gather(request: Request, gathered: Gathered, work: float) -> bool:
-    system, solver = request.system, request.solver
-    if solver.reduction == "krylov" or solver.petsc or system.unknowns > _MOST_GATHERED or least_work(system) > work:
+    system = request.system
+    if not may_gather(system, request.solver) or least_work(system) > work:
         return False
     assert system.changes is not None
     own = gathered.work

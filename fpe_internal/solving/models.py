@@ -12,7 +12,7 @@ from functools import cached_property
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.laplace.inversion import line_accuracy
 from fpe_internal.fem.coefficients import Coefficient
-from fpe_internal.fem.gathered import Gathered, GatheredModel, least_work
+from fpe_internal.fem.gathered import MOST_GATHERED, Gathered, GatheredModel, least_work
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem, Transport
 from fpe_internal.fem.walls import Wall
@@ -33,8 +33,6 @@ type Probe = Callable[[Model], Sequence[Watched]]
 # In the units of Gathered.work, of which a run does 1e6 in about a second.
 # Up to _CHEAP the direct road beats any reduction. Up to _AFFORDABLE it is taken where a reduction has failed.
 _CHEAP, _AFFORDABLE = 3e4, 3e7
-# The transform's samples, of this many unknowns each, must fit in memory.
-_MOST_GATHERED = 20_000
 # Refinement cannot go under some tens of roundings. Any smooth extension will do, so it needs few digits.
 _BEST_REFINEMENT, _EXTENSION_ACCURACY = 1e-14, 1e-8
 # Measured for a dense model of size m: its checks cost m^2 (m / 10 + 3 for each load).
@@ -54,6 +52,11 @@ class CheckedModel:
     def failed(self, tolerance: float) -> bool:
         """Whether the reduction is to blame for an error above the tolerance."""
         return any(errors.blames_the_model(tolerance) for errors in self.errors)
+
+
+def may_gather(system: MeshSystem, solver: Solver) -> bool:
+    """Whether the direct road is open, whatever it costs. It has no use for PETSc's options."""
+    return solver.reduction != "krylov" and not solver.petsc and system.unknowns <= MOST_GATHERED
 
 
 class _SmoothExtension:
@@ -93,8 +96,8 @@ class SmallModels:
     ) -> None:
         self._system, self._solvers, self._reducer, self._progress = system, solvers, reducer, progress
         self._tolerance, self._gathered = solver.tolerance, Gathered(system)
-        # The direct road has no use for PETSc's options, and cannot find the poles of a growing solution.
-        self._may_gather = solver.reduction != "krylov" and not solver.petsc and not system.may_grow
+        # The direct road cannot find the poles of a growing solution.
+        self._may_gather = may_gather(system, solver) and not system.may_grow
         self._effort = (1 + (len(system.loads.vectors) - 1) / _LOADS_PER_DOUBLING) * (
             1 + outputs / _OUTPUTS_PER_DOUBLING
         )
@@ -145,13 +148,13 @@ class SmallModels:
     def _reduction_work(self, band: Band) -> float:
         """In the units of Gathered.work."""
         system = self._system
-        if system.shared_transport is not None or system.unknowns > _MOST_GATHERED:
+        if system.shared_transport is not None or system.unknowns > MOST_GATHERED:
             return _CHEAP
         size = expected_size(system, band, self._tolerance)
         return min(_AFFORDABLE, _CHEAP + size**2 * (_DENSE_FACTORS * size + _DENSE_SOLVES * len(system.loads.vectors)))
 
     def _costs_at_most(self, work: float) -> bool:
         system = self._system
-        if not self._may_gather or system.unknowns > _MOST_GATHERED or self._effort * least_work(system) > work:
+        if not self._may_gather or self._effort * least_work(system) > work:
             return False
         return self._effort * self._gathered.work <= work
