@@ -12,7 +12,7 @@ from fpe_internal.io.case import Case
 from fpe_internal.io.files import write_figure
 from fpe_internal.mesh.elements import position
 from fpe_internal.mesh.files.readers import IMAGE_SUFFIXES, SUFFIXES
-from fpe_internal.mesh.survey import Group, Survey, surveyed
+from fpe_internal.mesh.survey import Group, MeshSurvey, surveyed
 from fpe_internal.mesh.table import Mesh
 from fpe_internal.model.domain import Domain
 from fpe_internal.model.formulas.formula import Formula, Subformula
@@ -102,7 +102,7 @@ def _marks(case: Case | None, domain: Domain) -> "Marks":
     )
 
 
-def _lines(domain: Domain, survey: Survey) -> Iterator[str]:
+def _lines(domain: Domain, survey: MeshSurvey) -> Iterator[str]:
     topology = domain.mesh.topology
     of_cells, of_facets = MEASURES[topology.dim], MEASURES[topology.dim - 1]
     yield (

@@ -9,7 +9,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.semidiscrete.small import SmallSystem
 from fpe_internal.semidiscrete.system import Forcing, Trajectory
 
-type Rates = Callable[[Trajectory], Array]  # -> [time, tally]: what is integrated
+type TallyRates = Callable[[Trajectory], Array]  # -> [time, tally]: what is integrated
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.stepper import Stepper
-from fpe_internal.evolution.tally import Rates, Tallied
+from fpe_internal.evolution.tally import Tallied, TallyRates
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
 
 
 class TallyingStepper(Stepper):
     """Its outputs are `Tallied`. A checkpoint must hold `tallies`, those of the latest steps with the newest first."""
 
-    def __init__(self, system: SteppedSystem, scheme: Scheme, compression: float | None, rates: Rates) -> None:
+    def __init__(self, system: SteppedSystem, scheme: Scheme, compression: float | None, rates: TallyRates) -> None:
         super().__init__(system, scheme, compression)
         self._rates, kept = rates, scheme.bdf_order + 1
         self.tallies = deque([np.zeros_like(self._at_rest(scheme.step))] * kept, kept)

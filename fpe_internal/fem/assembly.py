@@ -26,7 +26,7 @@ from fpe_internal.model.symmetry import ON_AXIS
 from fpe_internal.model.wall_laws import WallLaw
 from fpe_internal.parallel import anywhere
 
-type Rates = Mapping[tuple[int, int], Course]  # by (origin, target)
+type SwitchingRates = Mapping[tuple[int, int], Course]  # by (origin, target)
 
 
 def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
@@ -58,7 +58,7 @@ def assemble(space: Space, problem: Problem, sampling: Sampling) -> MeshSystem:
     return MeshSystem(space, memories, transports, exchange, outlets, loads, may_grow, tuple(cautions), changes)
 
 
-def _coefficient_cautions(motions: Mapping[int, Motion], rates: Rates) -> Iterator[Caution]:
+def _coefficient_cautions(motions: Mapping[int, Motion], rates: SwitchingRates) -> Iterator[Caution]:
     courses = list(rates.values())
     for motion in motions.values():
         courses += [*(course for course, _ in motion.diffusivity.courses()), *motion.drift.values()]
@@ -81,7 +81,7 @@ def _releases_off_the_axis(space: Space, problem: Problem) -> Iterator[Caution]:
 
 
 def _unreached_tables(
-    space: Space, problem: Problem, laws: Sequence[Mapping[str, WallLaw]], rates: Rates, end: float
+    space: Space, problem: Problem, laws: Sequence[Mapping[str, WallLaw]], rates: SwitchingRates, end: float
 ) -> Iterator[Caution]:
     named = [(f"states.{state.name}.{key}", as_field(data)) for state in problem.states for key, data in state.data()]
     for own in laws:
@@ -104,7 +104,7 @@ def _wall_laws(space: Space, problem: Problem, walls: Mapping[str, Wall]) -> lis
     return laws
 
 
-def _rates(space: Space, problem: Problem, sampling: Sampling) -> Rates:
+def _rates(space: Space, problem: Problem, sampling: Sampling) -> SwitchingRates:
     rates = {}
     for origin, target, data in problem.transitions:
         name = f"the rate '{problem.names[origin]} -> {problem.names[target]}'"
@@ -118,7 +118,7 @@ def _rates(space: Space, problem: Problem, sampling: Sampling) -> Rates:
     return rates
 
 
-def _exchange(state_count: int, rates: Rates) -> Exchange:
+def _exchange(state_count: int, rates: SwitchingRates) -> Exchange:
     """With the rates' means over time."""
     shape = (state_count, state_count)
     uniform, typical = np.zeros(shape), np.zeros(shape)
@@ -139,7 +139,7 @@ def _transfer(state_count: int, origin: int, target: int) -> Array:
     return np.eye(state_count)[target] - np.eye(state_count)[origin]
 
 
-def _changes(space: Space, state_count: int, motions: Mapping[int, Motion], rates: Rates) -> Changes | None:
+def _changes(space: Space, state_count: int, motions: Mapping[int, Motion], rates: SwitchingRates) -> Changes | None:
     courses, members = [], []
     for state, motion in motions.items():
         unit = np.eye(state_count)[state]

@@ -19,7 +19,7 @@ from fpe_internal.fem.materials import materials
 from fpe_internal.fem.pieces import OFF_FACES, Pieces, gauss_rule
 from fpe_internal.fem.quadrature import Integrals, integrate
 from fpe_internal.fem.space import Space
-from fpe_internal.fem.survey import Survey, survey, survey_cells
+from fpe_internal.fem.survey import FormulaSurvey, survey, survey_cells
 from fpe_internal.model.fields import Pointwise
 from fpe_internal.model.formulas.bounds import bounds
 from fpe_internal.model.formulas.formula import Formula
@@ -80,7 +80,7 @@ def on_facets(space: Space, field: Pointwise, facets: Array) -> Iterator[tuple[A
         left = np.setdiff1d(left, chosen)
 
 
-def _may_peak(formula: Formula, known: Survey) -> Array:
+def _may_peak(formula: Formula, known: FormulaSurvey) -> Array:
     """Any pixel of a table may be a peak."""
     return known.suspect if formula.tables_of_space else known.steep
 

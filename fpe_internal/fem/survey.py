@@ -18,7 +18,7 @@ from fpe_internal.model.formulas.formula import Formula
 _BLOCK = 32
 
 
-class Survey(NamedTuple):
+class FormulaSurvey(NamedTuple):
     """One entry for each box. `levels` holds the value where the formula is constant, and NaN elsewhere."""
 
     levels: Array
@@ -33,21 +33,21 @@ class Survey(NamedTuple):
         return self.nonsmooth | self.steep
 
 
-def survey(formula: Formula, lower: Array, upper: Array, t: float) -> Survey:
+def survey(formula: Formula, lower: Array, upper: Array, t: float) -> FormulaSurvey:
     found = bounds(formula, lower, upper, (t, t))
     flat = (found.lower == found.upper) & np.isfinite(found.lower)
     steep = np.zeros(len(flat), bool)
     steep[~flat] = may_be_steep(formula, lower[:, ~flat], upper[:, ~flat], t)
     with np.errstate(invalid="ignore"):
         widths = found.upper - found.lower
-    return Survey(np.where(flat, found.lower, np.nan), widths, found.may_be_nonsmooth, found.may_jump, steep)
+    return FormulaSurvey(np.where(flat, found.lower, np.nan), widths, found.may_be_nonsmooth, found.may_jump, steep)
 
 
-def survey_cells(space: Space, formula: Formula, t: float = 0.0) -> Survey:
+def survey_cells(space: Space, formula: Formula, t: float = 0.0) -> FormulaSurvey:
     """Of this rank's cells. Where nothing is suspect, `widths` are those of a whole block."""
     block_of, lower, upper = space.cache.get("blocks", lambda: _blocks(space))
     of_blocks = survey(formula, lower, upper, t)
-    result = Survey(*(entries[block_of] for entries in of_blocks))
+    result = FormulaSurvey(*(entries[block_of] for entries in of_blocks))
     suspects = np.flatnonzero(of_blocks.suspect[block_of])
     for part in batches(len(suspects), 50_000):
         boxes = Pieces.of_cells(space, suspects[part]).boxes(space)

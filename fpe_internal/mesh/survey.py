@@ -43,7 +43,7 @@ class PoorCell:
 
 
 @dataclass(frozen=True)
-class Survey:
+class MeshSurvey:
     whole: Group
     boundary: Group
     regions: list[Group]
@@ -53,7 +53,7 @@ class Survey:
     worst: list[PoorCell]
 
 
-def surveyed(domain: Domain) -> Survey:
+def surveyed(domain: Domain) -> MeshSurvey:
     """Collective, and the same on all ranks but for the groups' members."""
     mesh, comm, dimension = domain.mesh, domain.mesh.comm, domain.mesh.topology.dim
     cell_entities(mesh, dimension - 1)
@@ -69,7 +69,7 @@ def surveyed(domain: Domain) -> Survey:
         return Group(names, own, comm.allreduce(len(own)), comm.allreduce(measure), comm.allreduce(outside))
 
     points = mesh.geometry.x[:, : mesh.geometry.dim]
-    return Survey(
+    return MeshSurvey(
         of_cells(("all",), cells),
         of_facets(("all",), exterior),
         [of_cells(names, own) for names, own in _distinct(domain, dict(domain.regions), len(cells))],

@@ -9,7 +9,7 @@ import numpy as np
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, InputWarning, located
-from fpe_internal.evolution.tally import Rates
+from fpe_internal.evolution.tally import TallyRates
 from fpe_internal.fem.linear_solvers import solve_mass
 from fpe_internal.fem.loads import cell_indicator
 from fpe_internal.fem.points import point_vector
@@ -60,7 +60,7 @@ class Observables:
         profiles = [member for member in self.members if isinstance(member, Profile)]
         return {column: f"profile.{profile.name}" for profile in profiles for column in profile.columns}
 
-    def rates(self, view: View) -> Rates:
+    def rates(self, view: View) -> TallyRates:
         """What a trajectory must have tallied before it is read, if there are `crossings`."""
         readers = [crossing.flux_reader(view) for crossing in self.crossings]
         return lambda trajectory: np.hstack([read(trajectory) for read in readers])

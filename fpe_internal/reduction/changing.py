@@ -43,7 +43,7 @@ _SOLVE_ACCURACY = 1e-4
 
 
 @dataclass(frozen=True)
-class Survey:
+class StagedRun:
     """A `run` at all times at which its equations hold, which are a quadrature rule with these `weights`.
 
     Its errors matter at the times `targets`, where they count against `sizes`.
@@ -105,31 +105,31 @@ class ResidualSubspace:
     def size(self) -> int:
         return sum(basis.size for basis in self.bases)
 
-    def grow(self, model: ReducedModel, survey: Survey, share: float) -> float:
+    def grow(self, model: ReducedModel, staged: StagedRun, share: float) -> float:
         """Add about that `share` more vectors. Returns the relative error that the residual suggests for `model`."""
-        deviations = self._changes.deviations(survey.run.times)
-        at_targets = self._changes.deviations(survey.targets)
+        deviations = self._changes.deviations(staged.run.times)
+        at_targets = self._changes.deviations(staged.targets)
         phases = abs((at_targets[:, None] - self._phases) / self._ranges).max(axis=2).argmin(axis=1)
         count = max(2, round(share * max(basis.size for basis in self.bases) / len(self._shifted)))
         squares = dict.fromkeys((shifted.shift for shifted in self._shifted), 0.0)
         for phase, shift, rates, solver in self._shifted:
             if not (own := phases == phase).any():
                 continue
-            mixing = self._mixtures(survey, own, rates, count)
-            for residual in self._residuals(model, survey.run, deviations, mixing) * self._system.free:
+            mixing = self._mixtures(staged, own, rates, count)
+            for residual in self._residuals(model, staged.run, deviations, mixing) * self._system.free:
                 self._include(correction := solver(residual, _SOLVE_ACCURACY))
                 error = symbols(self._system.memories, shift)[:, None] * correction
                 squares[shift] += float(lengths(self._space.norms(error))) ** 2 / count
         return float(np.sqrt(max(squares.values())))
 
-    def _mixtures(self, survey: Survey, chosen: Array, rates: Array, count: int) -> Array:
+    def _mixtures(self, staged: StagedRun, chosen: Array, rates: Array, count: int) -> Array:
         """[mixture, time]: weights of r(u) in random sums of R / size, over the `chosen` targets and the `rates`."""
-        times, mixing = survey.run.times, np.zeros((count, len(survey.weights)))
-        for target, size in zip(survey.targets[chosen], survey.sizes[chosen], strict=True):
+        times, mixing = staged.run.times, np.zeros((count, len(staged.weights)))
+        for target, size in zip(staged.targets[chosen], staged.sizes[chosen], strict=True):
             past = slice(np.searchsorted(times, target * (1 + SAME_TIME), side="right"))
             fading = np.exp(-np.outer(rates, (target - times[past]).clip(0)))
             mixing[:, past] += self._random.standard_normal((count, len(rates))) / size @ fading
-        return mixing * survey.weights / np.sqrt(len(survey.targets))
+        return mixing * staged.weights / np.sqrt(len(staged.targets))
 
     def _residuals(self, model: ReducedModel, run: Trajectory, deviations: Array, mixing: Array) -> Array:
         """sum over the times of mixing[k, time] (load - B (dG/dt + decay G) - L(t) U), as [k, state, node]."""

@@ -11,12 +11,12 @@ from fpe_internal.arrays import EPSILON, Array, lengths
 from fpe_internal.evolution.cq import radau
 from fpe_internal.evolution.cq.grading import graded_edges, jump_times
 from fpe_internal.evolution.cq.step_control import MOST_STEPS
-from fpe_internal.evolution.tally import Rates
+from fpe_internal.evolution.tally import TallyRates
 from fpe_internal.fem.gathered import Gathered, least_work
 from fpe_internal.fem.small_changing import banded_system
 from fpe_internal.model.memory import symbols
 from fpe_internal.observables.functionals import Norms
-from fpe_internal.reduction.changing import ResidualSubspace, Survey, changing_projection
+from fpe_internal.reduction.changing import ResidualSubspace, StagedRun, changing_projection
 from fpe_internal.reduction.estimate import NEGLIGIBLE, Errors, Watched, estimated_errors
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.residual import mesh_rounding_error
@@ -115,7 +115,7 @@ def graded_route(request: Request, reason: str) -> Route | None:
     account.add_errors(times, errors, of_steps.sizes, request.solver.tolerance, cause)
     account.statistics |= {"steps": len(final.edges) - 1, "order": radau.ORDER}
 
-    def outputs(done: int, rates: Rates | None = None) -> Iterator[Trajectory]:
+    def outputs(done: int, rates: TallyRates | None = None) -> Iterator[Trajectory]:
         if rates is None and len(times) == len(request.times):
             return iter([final.trajectory[done:]])
         steps = radau.RadauStepper(small.system, final.edges).steps()
@@ -139,15 +139,15 @@ class Reduction:
         """None if it ceases to converge, or becomes too large."""
         progress, subspace, tolerance = self._request.progress, self._subspace, self._tolerance
         with progress.phase("reduction"), progress.bar("basis", unit="vectors") as bar:
-            small, watched, survey = self._run(stepping)
+            small, watched, staged = self._run(stepping)
             least, stalls = np.inf, 0
             while not self._failed:
                 assert isinstance(small.model, ReducedModel)
                 before, old = subspace.size, watched
-                suggested = self._comm.bcast(subspace.grow(small.model, survey, _GROWTH))
+                suggested = self._comm.bcast(subspace.grow(small.model, staged, _GROWTH))
                 bar.update(subspace.size - before)
                 if subspace.size > before:
-                    small, watched, survey = self._run(stepping)
+                    small, watched, staged = self._run(stepping)
                 errors = [estimated_errors(*pair, self._rounding) for pair in zip(watched, old, strict=True)]
                 settled = self._comm.bcast(all(own.shortfalls(tolerance).max() <= 1 for own in errors))
                 allowed = max(_RESIDUAL_MARGIN * max(tolerance, self._rounding), _STALLED_RESIDUAL if stalls else 0)
@@ -157,7 +157,7 @@ class Reduction:
                 self._failed = stalls > _MOST_STALLS or subspace.size > self._most
         return None
 
-    def _run(self, stepping: Stepping) -> tuple[Small, Sequence[Watched], Survey]:
+    def _run(self, stepping: Stepping) -> tuple[Small, Sequence[Watched], StagedRun]:
         request, bases = self._request, self._subspace.bases
         model = projected(request.system, bases)
         small = Small(model, changing_projection(request.system, bases, model))
@@ -171,7 +171,7 @@ class Reduction:
         peak = lengths(stages.density, (1, 2)).max()
         following = watched[0].sizes[np.searchsorted(self._times[:-1], targets)]
         sizes = np.maximum(own_sizes, following).clip(NEGLIGIBLE * max(own_sizes.max(), peak))
-        return small, watched, Survey(stages, stepping.weights, targets, np.where(sizes > 0, sizes, np.inf))
+        return small, watched, StagedRun(stages, stepping.weights, targets, np.where(sizes > 0, sizes, np.inf))
 
     def _targets(self, edges: Array) -> Array:
         """Ends of steps, but none so soon after a jump that no output sees what happens there."""

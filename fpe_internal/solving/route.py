@@ -9,7 +9,7 @@ import numpy as np
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import DecayedWarning, ToleranceWarning
-from fpe_internal.evolution.tally import Rates
+from fpe_internal.evolution.tally import TallyRates
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.model.solver import Solver
@@ -58,7 +58,7 @@ class Request:
     solver: Solver
     progress: Progress
     checkpoints: Checkpoints | None
-    plane_fluxes: Callable[[View], Rates] | None = None
+    plane_fluxes: Callable[[View], TallyRates] | None = None
 
 
 @dataclass
@@ -108,4 +108,4 @@ class Route:
     view: View
     outputs: Callable[[int], Iterator[Trajectory]]
     account: Account
-    tallied: Callable[[int, Rates], Iterator[Trajectory]]
+    tallied: Callable[[int, TallyRates], Iterator[Trajectory]]

@@ -14,7 +14,7 @@ from fpe_internal.evolution.cq.grading import jump_times
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.step_control import converged_runs, nearby_groups
 from fpe_internal.evolution.cq.stepper import ON_STEP, Stepper
-from fpe_internal.evolution.tally import Rates
+from fpe_internal.evolution.tally import TallyRates
 from fpe_internal.evolution.tallying_steps import TallyingStepper
 from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.system import MeshSystem
@@ -76,7 +76,7 @@ def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
     stepped = stepped or _on_whole_mesh(request, account)
     account.statistics["reduction"] = "krylov" if stepped.model else "none"
 
-    def outputs(done: int, rates: Rates | None = None) -> Iterator[Trajectory]:
+    def outputs(done: int, rates: TallyRates | None = None) -> Iterator[Trajectory]:
         if solver.steps:
             return _given_steps(request, account, stepped, saved, done, rates)
         return _chosen_steps(request, account, stepped, rates)
@@ -197,7 +197,7 @@ def _restored(request: Request, saved: Saved, account: Account) -> _Stepped:
     )
 
 
-def _stepper(request: Request, system: SteppedSystem, scheme: Scheme, rates: Rates | None = None) -> Stepper:
+def _stepper(request: Request, system: SteppedSystem, scheme: Scheme, rates: TallyRates | None = None) -> Stepper:
     space = request.system.space
     size = (
         space.global_size if isinstance(system, WholeMesh) else space.comm.size * system.forcings[0].vectors.shape[-1]
@@ -206,12 +206,14 @@ def _stepper(request: Request, system: SteppedSystem, scheme: Scheme, rates: Rat
     return _plain_or_tallying(system, scheme, compression(space.comm, request.solver, scheme, unknowns), rates)
 
 
-def _plain_or_tallying(system: SteppedSystem, scheme: Scheme, history: float | None, rates: Rates | None) -> Stepper:
+def _plain_or_tallying(
+    system: SteppedSystem, scheme: Scheme, history: float | None, rates: TallyRates | None
+) -> Stepper:
     return TallyingStepper(system, scheme, history, rates) if rates else Stepper(system, scheme, history)
 
 
 def _given_steps(
-    request: Request, account: Account, stepped: _Stepped, saved: Saved | None, done: int, rates: Rates | None
+    request: Request, account: Account, stepped: _Stepped, saved: Saved | None, done: int, rates: TallyRates | None
 ) -> Iterator[Trajectory]:
     scheme = Scheme(request.solver.bdf_order, request.solver.steps or 1, request.end)
     account.cautions += [Caution(text, StepWarning) for text in _step_cautions(request, scheme)]
@@ -259,7 +261,9 @@ def _state(stepper: Stepper, model: ReducedModel | None, account: Account) -> Sa
     return Saved(facts, stepper.arrays(), {f"basis{index}": rows for index, rows in enumerate(bases)})
 
 
-def _chosen_steps(request: Request, account: Account, stepped: _Stepped, rates: Rates | None) -> Iterator[Trajectory]:
+def _chosen_steps(
+    request: Request, account: Account, stepped: _Stepped, rates: TallyRates | None
+) -> Iterator[Trajectory]:
     system, solver = request.system, request.solver
     bdf_order = solver.order or (2 if system.may_oscillate or system.loads.sampled else 4)
     if not stepped.model:

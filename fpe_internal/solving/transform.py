@@ -7,7 +7,7 @@ import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.evolution.laplace.inversion import Inversion
-from fpe_internal.evolution.tally import Rates, Tallied, integrated
+from fpe_internal.evolution.tally import Tallied, TallyRates, integrated
 from fpe_internal.fem.gathered import GatheredModel
 from fpe_internal.observables.functionals import Norms
 from fpe_internal.reduction.estimate import Watched
@@ -85,7 +85,7 @@ def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
         for start in range(done, len(request.times), batch):
             yield inverter(request, request.times[start : start + batch])(model)
 
-    def tallied(done: int, rates: Rates) -> Iterator[Trajectory]:
+    def tallied(done: int, rates: TallyRates) -> Iterator[Trajectory]:
         for part in outputs(done):
             inversion = Inversion(part.times, request.solver.tolerance)
             yield Tallied.of(

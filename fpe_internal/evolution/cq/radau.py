@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 from fpe_internal.arrays import Array
 from fpe_internal.evolution.cq.poles import Poles, poles_of
-from fpe_internal.evolution.tally import Rates, Tallied
+from fpe_internal.evolution.tally import Tallied, TallyRates
 from fpe_internal.model.memory import Memory
 from fpe_internal.semidiscrete.changing import SmallChangingSystem, Solve
 from fpe_internal.semidiscrete.signals import SAME_TIME, Signal
@@ -186,7 +186,7 @@ def outputs(
     steps: Iterator[Step],
     times: Array,
     after_step: Callable[[], object] = lambda: None,
-    rates: Rates | None = None,
+    rates: TallyRates | None = None,
 ) -> Iterator[Trajectory]:
     """At the ascending `times`, from the polynomials of the steps that hold them; with the integrals of any `rates`."""
     done, tallies = 0, np.zeros((1, 1))
