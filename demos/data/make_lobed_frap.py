@@ -10,6 +10,7 @@ import numpy as np
 from PIL import Image
 from scipy import sparse
 from scipy.sparse.linalg import splu
+from talbot import inverse
 
 D, K_ON, K_OFF, ALPHA = 3.0, 0.8, 0.4, 0.7
 BOUND = 0.6  # the share of the molecules that is bound at the bleach
@@ -20,7 +21,6 @@ BLEACH = 1.0
 CLOCK = np.r_[np.arange(80) / 20 + 0.025, 4 + np.arange(121) / 2]
 BRIGHTNESS, BACKGROUND, FADING_RATE, NOISE = 2000.0, 150.0, 0.003, 5.0
 SUBPIXELS = 8  # along each axis, to find how much of a pixel lies in the spot
-TALBOT_NODES = 24
 MODES = 60  # twice as many change the curve by less than 1e-8
 
 
@@ -61,17 +61,6 @@ def transform(z, eigenvalues, weights):
     symbol = z + K_ON * z**ALPHA / release
     free = (1 - BOUND + K_OFF * BOUND / release) * (weights / (symbol[..., None] + D * eigenvalues)).sum(axis=-1)
     return free + (BOUND + K_ON * free) * z ** (ALPHA - 1) / release
-
-
-def inverse(function, times):
-    """On the fixed Talbot contour of Abate and Valko (2004)."""
-    angles = np.pi * np.arange(1, TALBOT_NODES) / TALBOT_NODES
-    cotangents = 1 / np.tan(angles)
-    nodes = np.r_[1, angles * (cotangents + 1j)]
-    weights = np.r_[0.5, 1 + 1j * (angles + (angles * cotangents - 1) * cotangents)]
-    scale = 2 * TALBOT_NODES / (5 * times[:, None])
-    terms = weights * np.exp(times[:, None] * scale * nodes) * function(scale * nodes)
-    return (scale * terms).real.sum(axis=1) / TALBOT_NODES
 
 
 def export(cell):

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import ive, kve
+from talbot import inverse
 
 D, K_ON, K_OFF, ALPHA = 2.0, 1.0, 0.5, 0.6
 FREE, BOUND = 0.4, 0.6  # the shares of the states at the bleach
@@ -17,7 +18,6 @@ SPOTS = {"small_spot": (0.75, 0.7), "large_spot": (2.0, 0.85)}
 BLEACH = 1.0
 CLOCK = np.r_[np.arange(150) / 50, 3 + np.arange(233) / 4]
 BRIGHTNESS, BACKGROUND, FADING_RATE, NOISE = 3000.0, 180.0, 0.006, 1.5
-TALBOT_NODES = 24
 
 
 def transform(z, spot):
@@ -32,22 +32,11 @@ def transform(z, spot):
     return free * (1 + K_ON * z ** (ALPHA - 1) / release)
 
 
-def recovery(times, spot):
-    """The inverse transform at positive times, on the fixed Talbot contour of Abate and Valko (2004)."""
-    angles = np.pi * np.arange(1, TALBOT_NODES) / TALBOT_NODES
-    cotangents = 1 / np.tan(angles)
-    nodes = np.r_[1, angles * (cotangents + 1j)]
-    weights = np.r_[0.5, 1 + 1j * (angles + (angles * cotangents - 1) * cotangents)]
-    scale = 2 * TALBOT_NODES / (5 * times[:, None])
-    terms = weights * np.exp(times[:, None] * scale * nodes) * transform(scale * nodes, spot)
-    return (scale * terms).real.sum(axis=1) / TALBOT_NODES
-
-
 def export(spot, depth, seed):
     """The clock, and the mean intensities of the spot, the whole cell and the background."""
     times = CLOCK - BLEACH
     recovered = np.zeros(len(times))
-    recovered[times > 0] = recovery(times[times > 0], spot)
+    recovered[times > 0] = inverse(lambda z: transform(z, spot), times[times > 0])
     in_spot = np.where(times < 0, 1, 1 - depth * (1 - recovered))
     in_cell = np.where(times < 0, 1, 1 - depth * (spot / RADIUS) ** 2)
     signals = BRIGHTNESS * np.exp(-FADING_RATE * CLOCK) * np.array([in_spot, in_cell, 0 * CLOCK])
