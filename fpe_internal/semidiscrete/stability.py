@@ -16,8 +16,11 @@ from fpe_internal.semidiscrete.banded import BandedSystem
 _LONGEST_STEP = 0.01
 # Rounding in L must change that slope by less than this, which sets the least abscissa.
 _SLOPE_ROUNDING = 0.01
-# Between two samples, the logarithm must change as its slopes foretell, to this. Then no turn is lost.
+# Between two samples, the logarithm must change as its slopes foretell, to this.
 _LARGEST_SURPRISE = 0.3
+# A surprise is known only up to whole turns. So the two slopes must also foretell changes that are at most this far
+# apart: their mean is then off by less than a turn, if the slope between them is monotone.
+_LARGEST_BEND = 2 * (2 * math.pi - _LARGEST_SURPRISE)
 _MOST_SAMPLES = 600
 # Where each symbol is this many times the fastest rate for each unknown, the phase is at rest.
 _DOMINANT = 16.0
@@ -46,7 +49,8 @@ def is_unstable(system: BandedSystem, horizon: float) -> bool:
     while len(places) < _MOST_SAMPLES and np.isfinite(slopes).all():
         foretold = np.diff(places) * (slopes[:-1] + slopes[1:]) / 2
         surprises = _wrapped(np.diff(values) - foretold)
-        if not len(coarse := np.flatnonzero(abs(surprises) > _LARGEST_SURPRISE)):
+        bends = abs(np.diff(places) * np.diff(slopes))
+        if not len(coarse := np.flatnonzero((abs(surprises) > _LARGEST_SURPRISE) | (bends > _LARGEST_BEND))):
             return bool((foretold + surprises).imag.sum() < -np.pi / 2)
         middles = (places[coarse] + places[coarse + 1]) / 2
         pairs = zip((places, values, slopes), (middles, *sampled(middles)), strict=True)

@@ -1,6 +1,7 @@
 """A growing mode of the discrete system is reported, and a stable system is left alone."""
 
 import dataclasses
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ import scipy.sparse
 
 import fpe_internal as fpe
 from benchmarks.hard.generator import problem_for
+from fpe_internal.fem.gathered import Gathered
 from fpe_internal.model.memory import PowerLaw
 from fpe_internal.semidiscrete.banded import BandedSystem
 from fpe_internal.semidiscrete.stability import is_unstable
+from fpe_internal.solving.workspace import Workspace
 
 
 @pytest.mark.parametrize("order", [1, 0.6])
@@ -37,3 +40,14 @@ def test_a_slow_growth_that_leaves_the_mass_plausible():
         )
     assert any("unstable" in str(warning.message) for warning in caught)
     assert solution.error_estimate >= 1
+
+
+@pytest.mark.parametrize(("cells", "velocity", "end"), [(30, 0.33, 86400), (100, 0.44, 2e4)])
+def test_a_long_reach_turns_the_phase_by_hundreds_and_is_stable(cells, velocity, end):
+    """With constant coefficients and an outflow, the energy of the discrete system can only fall."""
+    states = [fpe.State("c", 1, 0.6, initial=1, drift=[velocity]), fpe.State("s", 0.5, 0, tempering=1e-4)]
+    mesh, rates = fpe.Mesh("interval", cells=cells, upper=1200).build(), {"c -> s": 1e-3, "s -> c": 0.03}
+    problem = fpe.Problem(mesh, states, fpe.Switching(rates), {"xmax": "outflow"}, degree=4)
+    with closing(Workspace()) as workspace:
+        system = workspace.assembled(problem, fpe.Time(output=[end]), fpe.Solver()).system
+        assert not is_unstable(Gathered(system).model(1e-12).system, end)
