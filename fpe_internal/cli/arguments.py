@@ -8,10 +8,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from fpe_internal.errors import InputError, located
+from fpe_internal.cli.fitted import fitted_for
+from fpe_internal.errors import InputError
 from fpe_internal.io.case import Case, read_case
 from fpe_internal.io.files import claim
-from fpe_internal.io.fit_report import fitted_values
+from fpe_internal.io.fit_report import FitReport
 from fpe_internal.io.toml_text import parse_toml
 from fpe_internal.parallel import on_root
 
@@ -36,33 +37,20 @@ def add_output(parser: argparse.ArgumentParser, default: str) -> None:
 
 
 def case_of(arguments: argparse.Namespace) -> Case:
-    changes = dict(map(_assignment, arguments.set))
+    return case_and_fit(arguments)[0]
+
+
+def case_and_fit(arguments: argparse.Namespace) -> tuple[Case, FitReport | None]:
+    """The case, and what it has taken from --fitted."""
+    changes, fitted = dict(map(_assignment, arguments.set)), None
     case = read_case(arguments.case, changes)
     if arguments.fitted:
-        case = _with_fitted(case, arguments.fitted, {name.removeprefix("parameters.") for name in changes})
+        fitted, notes = fitted_for(case, arguments.fitted, [name.removeprefix("parameters.") for name in changes])
+        say(*notes)
+        case = case.updated(fitted.values)
     for name, table in case.tables.items():
         say(f"tables.{name}: {table}", *(f"note: tables.{name}: {note}" for note in table._notes))
-    return case
-
-
-def _with_fitted(case: Case, place: Path, already_set: set[str]) -> Case:
-    """The case may be another than the one that was fitted, and then takes the parameters that it shares."""
-    with located("--fitted"):
-        found = on_root(MPI.COMM_WORLD, lambda: fitted_values(place))
-        # An experiment's own parameter has no one value, and the case's first guess must not stand in for it unseen.
-        own = {name.partition("[")[0] for name in found if "[" in name} - found.keys() - already_set
-        if open_names := sorted(own & case.parameters.keys()):
-            name = open_names[0]
-            choices = ", ".join(f"{key} = {value:.6g}" for key, value in found.items() if key.startswith(f"{name}["))
-            raise InputError(f"each experiment has its own {name} ({choices}); choose one, with --set {name}=VALUE")
-        unused = [name for name in found if name.partition("[")[0] not in case.parameters]
-        if len(unused) == len(found):
-            raise InputError(f"{case.path} has none of the fitted parameters: {', '.join(found)}")
-    values = {name: value for name, value in found.items() if name in case.parameters and name not in already_set}
-    say(f"From {place}: {', '.join(f'{name} = {value:.6g}' for name, value in values.items()) or 'nothing'}")
-    if unused:
-        say(f"note: {case.path} has no parameter {', '.join(unused)}")
-    return case.updated(values)
+    return case, fitted
 
 
 def directory_of(arguments: argparse.Namespace, default: str, names: Iterable[str] = ()) -> Path:

@@ -41,7 +41,11 @@ def _draw(arguments: argparse.Namespace) -> None:
     if summary.get("status") == "running":
         _say(f"note: the run is unfinished; it has reached t = {observables['t'][-1]:.6g}")
     errors = read_errors(directory, observables) if "mesh_error" in summary else None
-    write_figure(directory / "observables.png", observables_figure(observables, errors))
+    caption = None
+    if summary.get("method") != "particles" and (of_fit := read_errors(directory, observables, "parameter_errors.csv")):
+        errors = {name: own + (errors or {}).get(name, 0.0) for name, own in of_fit.items()}
+        caption = "Bands show one standard error from the fit, plus the solver's error where it was estimated."
+    write_figure(directory / "observables.png", observables_figure(observables, errors, caption))
     _say(f"Wrote {directory / 'observables.png'}.")
     if summary.get("method") != "particles" and (profiles := read_profiles(directory)):
         write_figure(directory / "profiles.png", profiles_figure(profiles))

@@ -1,16 +1,26 @@
 """fpe run"""
 
 import argparse
-from collections.abc import Mapping, Sequence
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+from mpi4py import MPI
 
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.cli.arguments import add_case, add_output, case_of, directory_of, say
+from fpe_internal.cli.arguments import add_case, add_output, case_and_fit, directory_of, say
+from fpe_internal.cli.fitted import doubts_about, without_errors
 from fpe_internal.display import Listing, with_error
-from fpe_internal.io.results import ERRORS, OBSERVABLES, run_case
+from fpe_internal.errors import ComputationError, InputError
+from fpe_internal.io.files import write_columns
+from fpe_internal.io.results import ERRORS, OBSERVABLES, PARAMETER_ERRORS, run_case
 from fpe_internal.model.solver import Solver
+from fpe_internal.parallel import on_root
+from fpe_internal.progress import Progress
 from fpe_internal.solving.solution import Solution
+from fpe_internal.studies.prediction import ParameterErrors, parameter_errors
 
 _SHOWN_TIMES, _SHOWN_COLUMNS = 5, 3
 # The kinds of column that are shown, most telling first.
@@ -24,30 +34,60 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> None:
-    case, directory = case_of(arguments), directory_of(arguments, arguments.case.stem)
+    (case, fitted), directory = case_and_fit(arguments), directory_of(arguments, arguments.case.stem)
     solution = run_case(case, directory, resume=arguments.resume, overwrite=arguments.overwrite)
     if solution is None:
         say(f"The run in {directory} is already complete.")
         return
-    statistics = solution.statistics
-    steps = f" with {statistics['steps']:,} steps of order {statistics['order']}" if "steps" in statistics else ""
-    lines = [f"Method: {solution.method}{steps}, because {solution.reason}."]
-    if adapted := statistics.get("adapted"):
-        lines.append(f"Mesh: {adapted['cells']:,} cells of degree {adapted['degree']}, chosen for the accuracy.")
-    lines.append(
-        f"{statistics['unknowns']:,} unknowns, {statistics['solves']:,} solves, "
-        f"{sum(statistics['seconds'].values()):.2f} s. {_error_of(solution, case.solver)}"
-    )
-    if solution.errors is not None:
-        lines.append(_excerpt(solution, solution.errors, case.solver.goals or ()).text())
-    if solution.first_passage:
-        lines.append(str(solution.first_passage))
+    say(*_method(solution, case.solver))
+    doubts, of_fit = doubts_about(fitted) if fitted else [], None
+    if fitted and fitted.values and not without_errors(fitted):
+        try:
+            of_fit = parameter_errors(case, solution, fitted, Progress(MPI.COMM_WORLD, shown=True))
+        except (InputError, ComputationError) as error:
+            doubts.append(f"the errors leave out those of the fitted parameters: {error}")
+        else:
+            on_root(MPI.COMM_WORLD, lambda: write_columns(directory / PARAMETER_ERRORS, of_fit.columns))
     say(
-        *lines,
+        *_values(solution, of_fit, case.solver.goals or ()),
         *(f"note: {note}" for note in solution.notes),
-        *(f"warning: {warning}" for warning in solution.warnings),
+        *(f"warning: {warning}" for warning in (*solution.warnings, *doubts)),
         f"Results are in {directory}.",
     )
+
+
+def _method(solution: Solution, solver: Solver) -> Iterator[str]:
+    statistics = solution.statistics
+    how = "inversion of the Laplace transform"
+    if "steps" in statistics:
+        how = f"{statistics['steps']:,} time steps of order {statistics['order']}"
+    yield f"Method: {solution.method} ({how}), because {solution.reason}."
+    if adapted := statistics.get("adapted"):
+        yield f"Mesh: {adapted['cells']:,} elements of degree {adapted['degree']}, chosen for the accuracy."
+    seconds = sum(statistics["seconds"].values())
+    yield f"Solved for {statistics['unknowns']:,} values on the mesh in {seconds:.2f} s. {_error_of(solution, solver)}"
+
+
+def _values(solution: Solution, of_fit: ParameterErrors | None, goals: Sequence[str]) -> Iterator[str]:
+    """With their errors, to which those of fitted parameters are added."""
+    errors, passage, title = solution.errors, solution.first_passage, f"From {OBSERVABLES} and {ERRORS}:"
+    if of_fit:
+        title = f"From {OBSERVABLES}, ± one standard error from the fit ({PARAMETER_ERRORS})"
+        title += f" plus the solver's error ({ERRORS}):" if errors else ":"
+        errors = {name: own + (errors[name] if errors else 0) for name, own in of_fit.columns.items()}
+    if of_fit and passage:
+        sums = {level: passage.quantile_errors[level] + own for level, own in of_fit.quantiles.items()}
+        finite = {level: sums[level] for level, t in passage.quantiles.items() if math.isfinite(t)}
+        passage = dataclasses.replace(
+            passage,
+            quantile_errors=passage.quantile_errors | finite,
+            mean_error=passage.mean_error + of_fit.mean,
+            includes_mesh_error=True,  # which makes it print its errors
+        )
+    if errors is not None:
+        yield _excerpt(title, solution, errors, goals).text()
+    if passage:
+        yield str(passage)
 
 
 def _error_of(solution: Solution, solver: Solver) -> str:
@@ -61,17 +101,24 @@ def _error_of(solution: Solution, solver: Solver) -> str:
     )
 
 
-def _excerpt(solution: Solution, errors: Mapping[str, Array], goals: Sequence[str]) -> Listing:
+def _excerpt(title: str, solution: Solution, errors: Mapping[str, Array], goals: Sequence[str]) -> Listing:
     """The goals, or else what the user asked to observe, at a few times from the first to the last."""
     per_state = tuple(f".{state}" for state in solution.problem.names)
     totals = [
         name for name in solution.observables if not name.endswith(per_state) and solution.observables[name].any()
     ]
     ranked = [name for kind in _KINDS for name in totals if name.partition(".")[0] == kind]
+    if len(per_state) > 1:  # a sensor as a rule sees one state, and not their sum
+        ranked = [own for name in ranked for own in _with_states(name, per_state, solution)]
     columns = ([goal for goal in goals if goal in errors] or ranked or ["mass"])[:_SHOWN_COLUMNS]
     shown = np.unique(np.linspace(0, len(solution.times) - 1, _SHOWN_TIMES).round().astype(int))
     rows = [
         [solution.times[k], *(with_error(solution.observables[name][k], errors[name][k]) for name in columns)]
         for k in shown
     ]
-    return Listing(f"From {OBSERVABLES} and {ERRORS}:", ["t", *columns], rows)
+    return Listing(title, ["t", *columns], rows)
+
+
+def _with_states(name: str, suffixes: Sequence[str], solution: Solution) -> list[str]:
+    parts = [name + suffix for suffix in suffixes] if name.startswith("probe.") else []
+    return [*(part for part in parts if solution.observables[part].any()), name]

@@ -77,8 +77,16 @@ class Reader:
 
     def state(self, name: str, given: Any) -> State:
         readers = dict.fromkeys(("diffusivity", "source", "drift", "exact"), self.data)
-        readers |= dict.fromkeys(("alpha", "tempering", "decay"), self.numbers)
+        readers |= dict.fromkeys(("alpha", "tempering"), self.numbers) | {"decay": self._decay}
         return self.build(State, given, {**readers, "memory": self._symbol, "initial": self._initial}, name=name)
+
+    def _decay(self, given: Any) -> Any:
+        if isinstance(given, str) and self.data(given).constant is None:
+            raise InputError(
+                "it is one rate for all places and times. For a loss that varies, such as bleaching in a spot, add a "
+                'state with diffusivity = 0, and let particles switch to it: "free -> dark" = "k * (x < 1)"'
+            )
+        return self.numbers(given)
 
     def boundary(self, given: Any) -> Boundary:
         if not isinstance(given, Mapping):

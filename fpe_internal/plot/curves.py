@@ -44,8 +44,13 @@ type Columns = dict[str, Array]
 type Panel = dict[str, str]  # column -> its label
 
 
-def observables_figure(observables: Mapping[str, ArrayLike], errors: Mapping[str, ArrayLike] | None = None) -> Figure:
-    """From the columns of observables.csv and errors.csv. A column stderr.NAME gives NAME its error bars."""
+def observables_figure(
+    observables: Mapping[str, ArrayLike], errors: Mapping[str, ArrayLike] | None = None, caption: str | None = None
+) -> Figure:
+    """From the columns of observables.csv and errors.csv. A column stderr.NAME gives NAME its error bars.
+
+    A `caption` explains `errors` that are not the solver's alone.
+    """
     bands = {name: np.asarray(values, float) for name, values in (errors or {}).items()}
     columns = {name: np.asarray(values, float) for name, values in observables.items()}
     columns = {name: np.where(np.isfinite(values), values, np.nan) for name, values in columns.items()}
@@ -55,7 +60,7 @@ def observables_figure(observables: Mapping[str, ArrayLike], errors: Mapping[str
     for own, (title, panel) in zip(axes, groups.items(), strict=True):
         _draw(own, title, panel, columns, bands)
     if bands:
-        figure.supxlabel("Bands show the estimated error, that of the mesh included.", fontsize="small")
+        figure.supxlabel(caption or "Bands show the estimated error, that of the mesh included.", fontsize="small")
     return figure
 
 

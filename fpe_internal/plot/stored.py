@@ -41,6 +41,11 @@ def _reading(path: Path) -> Iterator[None]:
 def read_summary(directory: Path) -> dict[str, Any]:
     path = directory / "summary.json"
     if not path.is_file():
+        if (directory / "fit.json").is_file():
+            raise InputError(
+                f"{directory} holds a fit, whose picture is fit.png; to draw the fitted model, first give it to "
+                f"`fpe run CASE.toml --fitted {directory}`"
+            )
         fault = "holds no summary.json" if directory.is_dir() else "is not a directory"
         raise InputError(f"{directory} {fault}; give the directory that `fpe run` or `fpe particles` wrote")
     with _reading(path):
@@ -57,9 +62,9 @@ def read_observables(directory: Path) -> dict[str, Array]:
     return _columns(path)
 
 
-def read_errors(directory: Path, observables: dict[str, Array]) -> dict[str, Array] | None:
+def read_errors(directory: Path, observables: dict[str, Array], name: str = "errors.csv") -> dict[str, Array] | None:
     """None if there are none that belong to these observables."""
-    if not (path := directory / "errors.csv").exists():
+    if not (path := directory / name).exists():
         return None
     errors = _columns(path)
     return errors if np.array_equal(errors["t"], observables["t"]) else None

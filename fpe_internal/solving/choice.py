@@ -30,7 +30,7 @@ def chosen_route(request: Request) -> tuple[Route, Model | None]:
     if not asked and steps_beat_inversion(request.system) and not request.models.direct_is_cheap:
         reason = "the data have many shapes and the states' operators differ, which makes steps cheaper"
         return stepping_route(request, reason, whole_mesh=False), None
-    route, checked = laplace_route(request, "it was asked for" if asked else "it needs no steps, and none were given")
+    route, checked = laplace_route(request, "it was asked for" if asked else "no time steps were asked for")
     if checked.too_large and not asked:
         return stepping_route(
             request, "the reduced model did not converge within its largest size", whole_mesh=True

@@ -4,9 +4,10 @@ import json
 import math
 
 import pytest
-from support import columns
+from support import ROOT, columns
 
 from fpe_internal.cli.main import main
+from fpe_internal.io.fit_report import read_report
 
 CASE = """
 parameters = { k = 1, amount = 1 }
@@ -24,9 +25,56 @@ def case(tmp_path, monkeypatch):
     (tmp_path / "a.toml").write_text(CASE)
 
 
-def report(tmp_path, values, version=1):
-    parameters = {name: {"value": value} for name, value in values.items()}
-    (tmp_path / "fit.json").write_text(json.dumps({"format": version, "parameters": parameters}))
+def report(tmp_path, values, version=1, status="determined", stderr=0.01, correlation=0.0):
+    stored = {
+        "format": version,
+        "parameters": {name: {"value": value, "stderr": stderr, "status": status} for name, value in values.items()},
+        "correlations": {a: {b: 1 if a == b else correlation for b in values} for a in values},
+        "case": {"parameters": {"k": 1, "amount": 1.5}},
+    }
+    (tmp_path / "fit.json").write_text(json.dumps(stored))
+
+
+def test_the_errors_of_a_prediction_follow_the_closed_form(tmp_path, capsys):
+    """The mass is amount exp(-k t), and at t = 3 the two errors nearly cancel."""
+    report(tmp_path, {"k": 0.5, "amount": 0.4}, correlation=0.99)
+    assert main(["run", "a.toml", "--fitted", "fit.json"]) == 0
+    by_k, by_amount = 0.01 * -3 * 0.4 * math.exp(-1.5), 0.01 * math.exp(-1.5)
+    exact = math.sqrt(by_k**2 + by_amount**2 + 2 * 0.99 * by_k * by_amount)
+    assert columns("results/a/parameter_errors.csv")["mass"][-1] == pytest.approx(exact, rel=1e-3)
+    assert "0.0893 ± 0.0006" in capsys.readouterr().err
+    assert main(["run", "a.toml", "--overwrite"]) == 0
+    assert not (tmp_path / "results/a/parameter_errors.csv").exists()
+
+
+def test_escape_times_a_shape_and_an_order_on_its_bound(tmp_path, capsys):
+    """From the middle of an interval, the mean escape time is length^2 / 8."""
+    (tmp_path / "b.toml").write_text("""
+        parameters = { length = 1, order = 1 }
+        mesh = { shape = "interval", upper = "length" }
+        states.u = { alpha = "order", initial = { point = ["length / 2"] } }
+        observe.quantiles = [0.5]
+        time.output = [0.5]
+    """)
+    report(tmp_path, {"length": 2}, stderr=0.09)
+    assert main(["run", "b.toml", "--fitted", "fit.json"]) == 0
+    assert "time: 0.50 ± 0.05" in capsys.readouterr().err
+    report(tmp_path, {"order": 1}, status="at upper bound")
+    assert main(["run", "b.toml", "--fitted", "fit.json", "--overwrite"]) == 0
+    assert "did not trust order (at upper bound)" in capsys.readouterr().err
+    assert columns("results/b/parameter_errors.csv")["mass"][-1] > 0
+
+
+def test_an_undetermined_parameter_and_one_that_was_held_elsewhere_are_named(tmp_path, capsys):
+    report(tmp_path, {"k": 2}, status="undetermined", stderr="infinite")
+    assert main(["run", "a.toml", "--fitted", "fit.json"]) == 0
+    printed = capsys.readouterr().err
+    assert "could not determine k" in printed and "held amount at 1.5, but here it is 1" in printed
+    assert not (tmp_path / "results/a/parameter_errors.csv").exists()
+
+
+def test_a_fit_of_the_first_format_is_read():
+    assert read_report(next(ROOT.glob("tests/**/fit.json"))).values
 
 
 def test_a_run_predicts_from_a_fit_and_set_wins(tmp_path):

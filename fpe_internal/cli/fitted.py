@@ -1,0 +1,61 @@
+"""The flag --fitted: a fit's values in another command, and their errors in a run."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fpe_internal.errors import InputError, located
+from fpe_internal.io.case import Case
+from fpe_internal.io.fit_report import FitReport, read_report
+from fpe_internal.parallel import on_root
+
+
+def fitted_for(case: Case, place: Path, already_set: Collection[str]) -> tuple[FitReport, list[str]]:
+    """The part of the fit that `case` takes, and notes. It may be another case than the one that was fitted."""
+    with located("--fitted"):
+        report = on_root(MPI.COMM_WORLD, lambda: read_report(place))
+        _require_one_value_each(case, report, already_set)
+        unused = [name for name in report.values if name.partition("[")[0] not in case.parameters]
+        if len(unused) == len(report.values):
+            raise InputError(f"{case.path} has none of the fitted parameters: {', '.join(unused)}")
+    taken = report.of([name for name in report.values if name in case.parameters and name not in already_set])
+    notes = [f"From {place}: {', '.join(f'{name} = {value:.6g}' for name, value in taken.values.items()) or 'nothing'}"]
+    if unused:
+        notes.append(f"note: {case.path} has no parameter {', '.join(unused)}")
+    varied = {name.partition("[")[0] for name in report.values}
+    for name, held in report.starts.items():
+        # One that is a formula follows the others.
+        is_number = isinstance(case._tables.get("parameters", {}).get(name), int | float)
+        if is_number and name not in varied and name not in already_set and case.parameters[name] != held:
+            notes.append(f"note: the fit held {name} at {held:.6g}, but here it is {case.parameters[name]:.6g}")
+    return taken, notes
+
+
+def doubts_about(fitted: FitReport) -> list[str]:
+    """Why the standard errors of a prediction from it are not to be believed, or cannot be had."""
+    if unknown := without_errors(fitted):
+        return [f"the fit could not determine {', '.join(unknown)}, so this prediction has an unknown error"]
+    doubted = [f"{name} ({status})" for name, status in fitted.statuses.items() if status != "determined"]
+    if doubted:
+        return [f"the fit did not trust {', '.join(doubted)}, so this prediction may be off by more than its errors"]
+    return []
+
+
+def without_errors(fitted: FitReport) -> list[str]:
+    return [
+        name
+        for name, stderr in fitted.stderrs.items()
+        if not math.isfinite(stderr) or fitted.statuses[name] == "undetermined"
+    ]
+
+
+def _require_one_value_each(case: Case, report: FitReport, already_set: Collection[str]) -> None:
+    """An experiment's own parameter has several, and the case's first guess must not stand in for them unseen."""
+    for name in case.parameters:
+        choices = [f"{key} = {value:.6g}" for key, value in report.values.items() if key.startswith(f"{name}[")]
+        if choices and name not in report.values and name not in already_set:
+            raise InputError(
+                f"each experiment has its own {name} ({', '.join(choices)}); choose one, with --set {name}=VALUE"
+            )
