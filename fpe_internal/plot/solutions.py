@@ -5,13 +5,13 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import dolfinx.plot
 import numpy as np
 from dolfinx import fem
 from matplotlib.figure import Figure
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
+from fpe_internal.fem.vtk_cells import VtkCells
 from fpe_internal.parallel import on_root, shared_errors
 from fpe_internal.plot.fields import still, write_animation
 from fpe_internal.plot.series import Grid, Series, thinned
@@ -47,8 +47,8 @@ def vtk_grid(density: Density, names: Sequence[str], t: float | None) -> "pyvist
     import pyvista
 
     functions = density(None, t).function_space
-    piece, used = _own_piece(functions)
-    parts = functions.mesh.comm.gather((piece, np.array([density(name, t).x.array[used] for name in names])))
+    piece, at_points = _own_piece(functions)
+    parts = functions.mesh.comm.gather((piece, np.array([at_points(density(name, t)) for name in names])))
     if parts is None:
         return None
     whole = Grid.joined([piece for piece, _ in parts if piece])
@@ -62,11 +62,11 @@ def vtk_grid(density: Density, names: Sequence[str], t: float | None) -> "pyvist
 
 def _gathered(density: Density, names: Sequence[str], times: Array, functions: fem.FunctionSpace) -> Series | None:
     comm = functions.mesh.comm
-    piece, used = _own_piece(functions)
+    piece, at_points = _own_piece(functions)
     pieces = comm.gather(piece)
     frames = []
     for t in times:
-        parts = comm.gather(np.array([density(name, t).x.array[used] for name in names]))
+        parts = comm.gather(np.array([at_points(density(name, t)) for name in names]))
         if comm.rank == 0:
             frames.append(np.hstack(parts))
     if comm.rank:
@@ -74,12 +74,9 @@ def _gathered(density: Density, names: Sequence[str], times: Array, functions: f
     return Series.of_states(Grid.joined([piece for piece in pieces if piece]), times, names, frames)
 
 
-def _own_piece(functions: fem.FunctionSpace) -> tuple[Grid | None, Array]:
-    """This rank's cells without ghosts, if it has any, and the unknowns that they use."""
-    topology = functions.mesh.topology
-    count = topology.index_map(topology.dim).size_local
-    connectivity, types, points = dolfinx.plot.vtk_mesh(functions, np.arange(count, dtype=np.int32))
-    if not count:
-        return None, np.zeros(0, int)
-    used, cells = np.unique(connectivity.reshape(count, -1)[:, 1:], return_inverse=True)
-    return Grid(points[used], cells.reshape(count, -1), int(types[0])), used
+def _own_piece(functions: fem.FunctionSpace) -> tuple[Grid | None, Callable[[fem.Function], Array]]:
+    """This rank's cells without ghosts, if it has any, and the map from a function to its values at their points."""
+    own = VtkCells(functions)
+    used, cells = np.unique(own.cells, return_inverse=True)
+    piece = Grid(own.points[used], cells.reshape(own.cells.shape), own.cell_type) if len(used) else None
+    return piece, lambda function: own.values(function.x.array)[used]
