@@ -51,6 +51,5 @@ figure
 # The whole cell with the fitted values, half a second after a spot of radius 1.5 was bleached:
 
 # %%
-fitted = {name: result.parameters[name].value for name in ("D", "k_on", "k_off", "alpha")}
-cell = fpe.read_case(HERE / "cases" / "frap.toml", {**fitted, "solver.accuracy": 1e-2, "time.output": [0.5]})
+cell = fpe.read_case(HERE / "cases" / "frap.toml", {**result.values, "solver.accuracy": 1e-2, "time.output": [0.5]})
 cell.solve().plot()
