@@ -6,6 +6,7 @@ import dataclasses
 import mpmath
 import numpy as np
 import pytest
+import scipy.optimize
 
 import fpe_internal as fpe
 from fpe_internal.solving.workspace import Workspace
@@ -126,9 +127,31 @@ def test_the_numbers_of_any_memory_can_be_varied(fitted, state, symbol, decay, t
     changes = {"states.a": {"diffusivity": "D", "initial": "sin(pi * x)", **state}}
     result = fitted(with_symbol(symbol, decay), {name: bounds[name] for name in truth}, changes, starts=1)
     assert {name: own.value for name, own in result.parameters.items()} == pytest.approx(truth, rel=2e-3)
-    # For one mode, a decay does all that a retardation could.
-    assert list(result.ordinary.parameters) == ["loss" if decay else "retardation.a"]
+    # The reported values alone give the comparison's curve. With a retardation of 1, the loss would pass its bound.
+    found = result.ordinary.parameters
+    assert list(found) == (["loss", "retardation.a"] if decay else ["retardation.a"])
+    curve = np.exp(-(0.1 * np.pi**2 / found["retardation.a"] + found.get("loss", 0)) * TIMES)
+    assert result.ordinary.rss == pytest.approx(np.sum((curve - result.curves[0].measured) ** 2), rel=1e-3)
     assert not says(result, "ordinary diffusion")
+
+
+@pytest.mark.parametrize(
+    ("state", "bounds"),
+    [
+        ({"alpha": 0.5, "tempering": 0.02, "diffusivity": "D"}, [0.001, 10]),
+        ({"memory": "4 * s + s^0.5", "diffusivity": "D"}, [0.05, 0.9]),
+        ({"alpha": "alpha", "diffusivity": "D^alpha"}, [0.001, 10]),
+    ],
+)
+def test_the_comparison_has_the_values_of_the_classical_model(fitted, state, bounds):
+    """Neither a retardation nor an order is left in it, if D can do the same."""
+    signal = with_symbol(mpmath.sqrt)
+    vary = {"D": bounds, "alpha": [0.2, 0.9]} if state.get("alpha") == "alpha" else {"D": bounds}
+    result = fitted(signal, vary, {"states.a": {"initial": "sin(pi * x)", **state}}, starts=1)
+    (classical,), covariance = scipy.optimize.curve_fit(lambda t, D: np.exp(-D * np.pi**2 * t), TIMES, signal, [0.1])
+    # A search ends within a twentieth of a standard error.
+    assert result.ordinary.parameters == pytest.approx({"D": classical}, abs=covariance[0, 0] ** 0.5 / 20)
+    assert f"no memory in any state: D = {result.ordinary.parameters['D']:.4g}" in repr(result)
 
 
 def test_a_retardation_is_no_evidence_for_memory(fitted):

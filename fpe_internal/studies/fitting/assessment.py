@@ -19,7 +19,7 @@ from fpe_internal.studies.fitting.descent import Minimum
 from fpe_internal.studies.fitting.experiments import Experiment, Posed, Values
 from fpe_internal.studies.fitting.objective import Objective
 from fpe_internal.studies.fitting.patterns import findings
-from fpe_internal.studies.fitting.result import Comparison, Estimate, FitResult, FittedCurve, Misfit
+from fpe_internal.studies.fitting.result import Estimate, FitResult, Misfit, OrdinaryFit, fitted_curves
 
 _CORRELATED = 0.99
 # A gain in AIC under this is weak evidence: one useless parameter reaches it by chance once in 200 fits.
@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
     best: Minimum
     jacobian: Array
     flat_widths: Array
-    ordinary: Comparison | None
+    ordinary: OrdinaryFit | None
     remembers: bool
     compared: bool
 
@@ -49,8 +49,7 @@ class _Fitted:
         self.data, self.rows = self.posed.data, slice(first_row, first_row + experiment.data.count)
         self.modelled = experiment.modelled(self.posed, solution.observables)
         self.residuals = self.data.residuals(self.modelled)
-        pairs = zip(self.data.curves, self.modelled, strict=True)
-        self.curves = [FittedCurve(**vars(curve), fitted=own) for curve, own in pairs]
+        self.curves = fitted_curves(self.data.curves, self.modelled)
         self.shifts = np.zeros((self.data.count, len(self.data.deviations)))
         for column, deviation in enumerate(self.data.deviations):
             moved = Posed(self.posed.case, self.data.displaced(deviation, self.posed.case.parameters))
@@ -117,7 +116,7 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
         rss,
         objective.aic(rss),
         correlations,
-        outcome.ordinary,
+        outcome.ordinary.comparison if outcome.ordinary else None,
         tuple(curve for own in fits for curve in own.curves),
         solutions[experiments[0].name],
         sum(own.solves for own in experiments),
@@ -125,6 +124,7 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
         (*(Caution(text, FitWarning) for text in texts), *(caution for own in fits for caution in _of_solve(own))),
         solutions if several else {},
         {own.experiment.name: own.misfit() for own in fits if several},
+        outcome.ordinary,
     )
 
 
@@ -190,9 +190,9 @@ def _parameter_cautions(estimates: dict[str, Estimate], correlations: dict[str, 
 
 
 def _order_cautions(estimates: dict[str, Estimate], own_aic: float, outcome: Outcome) -> Iterator[str]:
-    if outcome.ordinary and outcome.ordinary.aic - own_aic < _CONVINCING:
+    if outcome.ordinary and (aic := outcome.ordinary.comparison.aic) - own_aic < _CONVINCING:
         yield (
-            f"ordinary diffusion fits about as well or better (AIC {outcome.ordinary.aic:.1f} against {own_aic:.1f}): "
+            f"ordinary diffusion fits about as well or better (AIC {aic:.1f} against {own_aic:.1f}): "
             "these data do not support an order below 1, or any other memory"
         )
     elif outcome.remembers and any(estimate.status != "determined" for estimate in estimates.values()):

@@ -11,6 +11,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.io.measured.markers import suspected_markers
 from fpe_internal.model.fit import LOG
 from fpe_internal.studies.fitting.curves import Match, differences
+from fpe_internal.studies.fitting.statistics import beside
 
 # Residuals under this share of the data may be the mesh's error, or the rounding of exact data.
 _NEGLIGIBLE = 1e-3
@@ -38,7 +39,7 @@ def findings(match: Match, fitted: Array, absorbed: Array, shared: Array, fixed_
     the noise in before() can."""
     curve = match.curve
     name = f"'{curve.column}'" + (f" in experiment '{curve.experiment}'" if curve.experiment else "")
-    residuals = _beside(match.residuals(fitted), shared)
+    residuals = beside(match.residuals(fitted), shared)
     matters = np.linalg.norm(residuals) > _NEGLIGIBLE * np.linalg.norm(match.sizes)
     if (marker := _marker(match)) is not None:
         yield Finding(f"{name} holds {marker:g}; if that stands for no value, add missing = [{marker:g}]")
@@ -69,13 +70,6 @@ def findings(match: Match, fitted: Array, absorbed: Array, shared: Array, fixed_
         yield Finding(
             f"the residuals of {name} have a pattern (a slow wave holds {share:.0%} of their rss): {consequence}"
         )
-
-
-def _beside(vector: Array, directions: Array) -> Array:
-    """What is left of it beside the span of the columns."""
-    lengths = np.linalg.norm(directions, axis=0)
-    units = directions[:, lengths > 0] / lengths[lengths > 0]
-    return vector - units @ np.linalg.lstsq(units, vector, rcond=1e-6)[0]
 
 
 def _marker(match: Match) -> float | None:
@@ -115,7 +109,7 @@ def _slow_wave(series: Array) -> float | None:
     if count < _FEWEST_ROWS or not total:
         return None
     waves = min(_COSINES, count // 2)
-    rest = _beside(series, np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, np.arange(waves))))
+    rest = beside(series, np.cos(np.pi * np.outer((np.arange(count) + 0.5) / count, np.arange(waves))))
     share = 1 - float(rest @ rest / total)
     ratio = share / waves / (max(1 - share, 1e-16) / (count - waves))
     return share if share > _LEAST_SHARE and fdtrc(waves, count - waves, ratio) < _BY_CHANCE else None
@@ -142,7 +136,7 @@ def _shift(match: Match, fitted: Array, residuals: Array, absorbed: Array) -> fl
     """The start t0 that one step of Gauss and Newton would give to the model f(t - t0), if that would help much."""
     times, first, places = np.unique(match.curve.times, return_index=True, return_inverse=True)
     slope = np.gradient(_on_scale(match, fitted)[first], times)[places] / match.spreads
-    own, rest = _beside(slope, absorbed), _beside(residuals, absorbed)
+    own, rest = beside(slope, absorbed), beside(residuals, absorbed)
     freedom = len(rest) - absorbed.any(axis=0).sum() - 1
     if freedom < 1 or not own @ own > 1e-6 * (slope @ slope):
         return None

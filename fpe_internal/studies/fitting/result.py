@@ -1,5 +1,6 @@
 """What a fit returns."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -41,12 +42,13 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The best fit with all orders 1; see `FitResult.ordinary`.
+    """The best fit with all orders 1, and so with no memory in any state; see `FitResult.ordinary`.
 
     Attributes
     ----------
     parameters
-        The values that it found. A state with a `memory` or `tempering` may add retardation.STATE.
+        The values that it found. They hold for `alpha = 1` and no `tempering` or `memory` in every state; but where
+        they include a value R for retardation.STATE, that state has `memory = "R * s"`.
     rss, aic
         Its sum of squared residuals and its information criterion, as in `FitResult`.
     """
@@ -82,6 +84,19 @@ class FittedCurve(Curve):
     def residuals(self) -> NDArray[np.float64]:
         """measured - fitted, or on the log scale ln(measured / fitted)."""
         return differences(self.scale, self.measured, self.fitted)
+
+
+def fitted_curves(curves: Sequence[Curve], modelled: Sequence[NDArray[np.float64]]) -> list[FittedCurve]:
+    return [FittedCurve(**vars(curve), fitted=own) for curve, own in zip(curves, modelled, strict=True)]
+
+
+class OrdinaryFit(NamedTuple):
+    """The comparison with its curves, their weighted residuals, and the names of the values that sit on a bound."""
+
+    comparison: Comparison
+    curves: tuple[FittedCurve, ...]
+    residuals: NDArray[np.float64]
+    at_bounds: tuple[str, ...]
 
 
 class Misfit(NamedTuple):
@@ -149,6 +164,7 @@ class FitResult(Tabular):
     warnings: tuple[Caution, ...]
     solutions: dict[str, Solution] = field(default_factory=dict)
     _misfits: dict[str, Misfit] = field(default_factory=dict)
+    _ordinary_fit: OrdinaryFit | None = None
 
     @property
     def points(self) -> int:
@@ -206,15 +222,22 @@ class FitResult(Tabular):
             for row, estimate in zip(rows, self.parameters.values(), strict=True):
                 row.insert(place, f"{estimate.mesh_error:.2g}")
         if self.ordinary:
-            notes.append(
-                f"With all orders 1: rss {self.ordinary.rss:.4g}, AIC {self.ordinary.aic:.1f} (lower is better)"
-            )
+            notes += _comparison_lines(self.ordinary, self._ordinary_fit.at_bounds if self._ordinary_fit else ())
         return Listing(
             f"Fit to {self.points} points: rss {self.rss:.4g}, AIC {self.aic:.1f}",
             header,
             rows,
             [*notes, *(f"warning: {warning}" for warning in self.warnings)],
         )
+
+
+def _comparison_lines(ordinary: Comparison, at_bounds: Sequence[str]) -> Iterator[str]:
+    yield f"With all orders 1: rss {ordinary.rss:.4g}, AIC {ordinary.aic:.1f} (lower is better)"
+    values = ", ".join(
+        f"{name} = {value:.4g}" + (" (on its bound)" if name in at_bounds else "")
+        for name, value in ordinary.parameters.items()
+    )
+    yield "  That is the best fit with no memory in any state" + (f": {values}" if values else "")
 
 
 def _interval_text(low: float, high: float) -> str:

@@ -19,7 +19,7 @@ from fpe_internal.studies.fitting.comparison import has_memory, ordinary_fit
 from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, flat_widths, jacobian, search, spread
 from fpe_internal.studies.fitting.experiments import experiments_of, require_enough_values
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
-from fpe_internal.studies.fitting.result import Comparison, FitResult
+from fpe_internal.studies.fitting.result import FitResult, OrdinaryFit
 
 _MOST_MESHES = 3
 _MOST_FAILED_STARTS = 10  # after which the fault is taken to be the input's
@@ -159,7 +159,7 @@ def _solved_afresh(objective: Objective, best: Minimum, mishaps: list[Caution]) 
         return best
 
 
-def _compared(objective: Objective, best: Minimum, starts: int, mishaps: list[Caution]) -> Comparison | None:
+def _compared(objective: Objective, best: Minimum, starts: int, mishaps: list[Caution]) -> OrdinaryFit | None:
     try:
         return ordinary_fit(objective, best.point, starts)
     except FAILURES as error:

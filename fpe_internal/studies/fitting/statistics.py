@@ -87,6 +87,17 @@ def estimate(scale: Scale, position: float, spread: float, reach: float) -> Esti
     status = "determined"
     if (low <= 0 and high >= 1) or (scale.lower > 0 and stderr > value):
         status = "undetermined"
-    if min(position, 1 - position) < _AT_BOUND and math.isfinite(spread):
+    if is_at_bound(position) and math.isfinite(spread):
         status = "at lower bound" if position < 0.5 else "at upper bound"
     return Estimate(value, stderr, (scale.value(max(0, low)), scale.value(min(1, high))), status)
+
+
+def is_at_bound(position: float) -> bool:
+    return min(position, 1 - position) < _AT_BOUND
+
+
+def beside(vector: Array, directions: Array) -> Array:
+    """What is left of it beside the span of the columns."""
+    lengths = np.linalg.norm(directions, axis=0)
+    units = directions[:, lengths > 0] / lengths[lengths > 0]
+    return vector - units @ np.linalg.lstsq(units, vector, rcond=1e-6)[0]
