@@ -55,7 +55,7 @@ class Residuals:
     def __init__(self, system: MeshSystem, band: Band) -> None:
         self._system, self._space, self._z = system, system.space, band.samples()
         self._load = _mixed_load(system)
-        self._load_norm = self._norms(self._load[None])[0]
+        self._load_norm = self._norm(self._load)
         self._balanced = np.array([not transport.dirichlet for transport in system.transports])
         # The diagonals of transport and of switching. Rounding changes them by about EPSILON.
         self._transport = _transport_diagonals(system)
@@ -72,9 +72,9 @@ class Residuals:
             # Where the constant is a test function, the sum of r is 0 but for rounding, which would pass for lost mass.
             sums = allreduce(self._space.comm, vector.sum(axis=1)) * self._balanced
             vector -= np.outer(sums, self._space.weights / self._space.volume)
-            norm, terms = self._norms(np.array([vector, (self._transport + self._switching) * on_mesh[0]]))
+            norm, terms = self._norm(vector), self._norm((self._transport + self._switching) * on_mesh[0])
             sample = Sample(
-                z, vector, on_mesh[1], float(norm), float(lengths(activity.ravel())), float(lengths(storage.ravel()))
+                z, vector, on_mesh[1], norm, float(lengths(activity.ravel())), float(lengths(storage.ravel()))
             )
             own = float(ratio(norm - _ROUNDINGS * EPSILON * (terms + self._load_norm), self._load_norm))
             if worst is None or self._space.comm.bcast(not own <= relative):
@@ -98,10 +98,14 @@ class Residuals:
             leak[..., 0] = 0
         return small.resolve(self._z[:1], EPSILON * leak)[0, 0].real
 
-    def _norms(self, loads: Array) -> Array:
-        """For each [state, node]: the L2 norm of the function with this load, to within a small factor."""
-        local = lengths(loads / np.sqrt(self._space.mass.diagonal), (1, 2))
-        return lengths(np.array(self._space.comm.allgather(local)), 0)
+    def _norm(self, load: Array) -> float:
+        """The L2 norm of the function with this load[state, node], to within a small factor.
+
+        It goes state by state, as a large solve takes most memory here.
+        """
+        root = np.sqrt(self._space.mass.diagonal)
+        local = [lengths(own / root) for own in load]
+        return float(lengths(np.ravel(self._space.comm.allgather(local))))
 
 
 def mesh_rounding_error(system: MeshSystem, solvers: Solvers, band: Band, tolerance: float) -> float:
