@@ -20,6 +20,7 @@ from fpe_internal.model.boundary import Boundary, laws_of
 from fpe_internal.model.fields import as_field
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.tabulated import tables_out_of_reach
+from fpe_internal.model.observe import regions_by_key
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.state import PointMass, memory_of
 from fpe_internal.model.symmetry import ON_AXIS
@@ -88,6 +89,8 @@ def _unreached_tables(
         for key, law in own.items():
             named += [(f"boundary.{key}", as_field(data)) for data in (*law.supplies, law.conductance)]
     named += [(f"switching: {rate.name}", rate.field) for rate in rates.values()]
+    regions = regions_by_key(problem.observe).items()
+    named += [(f"observe.{key}", as_field(region)) for key, region in regions if not isinstance(region, str)]
     for name, field in named:
         if isinstance(field, Formula):
             for text in tables_out_of_reach(field, *space.bounds, end):

@@ -133,6 +133,12 @@ def test_a_table_that_the_run_never_reaches_is_pointed_out():
         fpe.solve(problem, [1.0])
 
 
+def test_so_is_one_in_the_weight_of_a_region():
+    observe = fpe.Observe(regions={"beam": fpe.Table(x=[100, 200], y=[1, 2], outside=0.5)})
+    with pytest.warns(fpe.InputWarning, match="observe.regions.beam: .*covers 100 to 200"):
+        fpe.solve(fpe.Problem(grid(4), [fpe.State("a", 1, initial=1)], observe=observe), [0.1])
+
+
 def test_so_is_one_in_a_rate_or_a_robin_constant():
     far = fpe.Table(x=[100, 200], y=[1, 2], outside=0.5)
     states, walls = [fpe.State("a", 1, initial=1), fpe.State("b", 1)], {"xmin": {"robin": fpe.formula("k(x)", k=far)}}
