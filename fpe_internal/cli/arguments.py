@@ -49,7 +49,12 @@ def case_and_fit(arguments: argparse.Namespace) -> tuple[Case, FitReport | None]
         say(*notes)
         case = case.updated(fitted.values)
     for name, table in case.tables.items():
-        say(f"tables.{name}: {table}", *(f"note: tables.{name}: {note}" for note in table._notes))
+        extent = " by ".join(f"{start:.7g} to {end:.7g}" for start, end in table.extent)
+        say(f"tables.{name}: it has values for arguments from {extent}")
+        for note in table._notes:
+            say(f"note: tables.{name}: {note}")
+    if not case.boundary and (case.fit or case.mesh.image):
+        say('note: with no [boundary], every wall absorbs; for a closed cell, add boundary.default = "reflecting"')
     return case, fitted
 
 

@@ -30,6 +30,7 @@ class Marks:
 def draw_marks(axes: Any, marks: Marks, lower: Array, upper: Array) -> None:
     """On a flat picture of a mesh that lies between these corners. What has another dimension is left out."""
     dimension = len(lower)
+    axes.use_sticky_edges = False  # an outline would take the margins away
     for label, weight in _first(marks.weights):
         _outline(axes, label, weight, lower, upper)
     for label, point in _first(marks.points):

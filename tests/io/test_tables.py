@@ -142,7 +142,7 @@ def test_a_wrong_entry_is_located(changes, message):
 
 def test_check_tells_what_was_read_and_finds_a_table_that_is_too_short(capsys):
     assert main(["check", "case.toml"]) == 0
-    assert "tables.upstream: Table over 0 to 1.5" in capsys.readouterr().err
+    assert "tables.upstream: it has values for arguments from 0 to 1.5" in capsys.readouterr().err
     assert main(["check", "case.toml", "--set", "tables.upstream.outside=error"]) == 2
     assert "covers 0 to 1.5" in capsys.readouterr().err
 
