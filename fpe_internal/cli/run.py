@@ -91,13 +91,12 @@ def _values(solution: Solution, of_fit: ParameterErrors | None, goals: Sequence[
 
 
 def _error_of(solution: Solution, solver: Solver) -> str:
+    sources = "those of the mesh and the steps" if solver.steps else "that of the mesh"
     if solution.mesh_error is not None:
-        steps = " but not that of the steps" if solver.steps else ""
-        return f"Estimated error: {solution.mesh_error:.1e}, with that of the mesh{steps}."
+        return f"Estimated error: {solution.mesh_error:.1e} in {solution.statistics['worst_goal']}, with {sources}."
     return (
-        f"Estimated error: {solution.error_estimate:.1e}, besides that of the mesh"
-        f"{' and the steps' if solver.steps else ''}.\n"
-        "The mesh's error may be far larger, and was not estimated; --set solver.mesh_error=true does that."
+        f"Estimated error: {solution.error_estimate:.1e}, besides {sources}.\n"
+        "The whole error may be far larger, and was not estimated; --set solver.mesh_error=true does that."
     )
 
 

@@ -43,8 +43,8 @@ class Solver:
         The columns that `accuracy` and `Solution.mesh_error` are about, with "first_passage" for the escape times or
         "first_passage.0.5" for one of them. By default, all that can converge.
     mesh_error
-        Whether to estimate the error of a fixed mesh. By default only `fpe run` does, up to 20,000 nodes and unless
-        `steps` are given.
+        Whether to estimate the error of a fixed mesh, and with it that of `steps`. By default only `fpe run` does, up
+        to 20,000 nodes and unless `steps` are given.
     max_unknowns
         Where refinement stops, with a warning. The default is 100,000 in 1D, 500,000 in 2D and 400,000 in 3D.
 

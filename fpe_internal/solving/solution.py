@@ -50,10 +50,12 @@ class Solution(Tabular):
     first_passage
         The escape times, if `Observe.quantiles` asked for them.
     errors
-        The absolute error of each entry of `observables`, that of the mesh included; "t" holds the times. It is
-        infinite for a column that cannot converge. None unless the solver has an `accuracy` or `mesh_error`.
+        The absolute error of each entry of `observables`, with those of the mesh and of given steps; "t" holds the
+        times. It is infinite for a column that cannot converge. None unless the solver has an `accuracy` or
+        `mesh_error`.
     mesh_error
         The largest error among the goals, as a share of that column's largest magnitude; or None likewise.
+        `statistics["worst_goal"]` names that goal.
     notes
         Remarks on the errors that are no warnings.
     profiles
@@ -82,10 +84,12 @@ class Solution(Tabular):
     mesh_error: float | None = None
     notes: tuple[str, ...] = ()
     profiles: dict[str, dict[str, Array]] = dataclasses.field(default_factory=dict)
-    # The observables, each moved by the mesh's error with its sign. Fits see from it how their parameters move.
+    # The observables, each moved by its error with that error's sign. Fits see from it how their parameters move.
     _displaced: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
     # At each time, what the reduction may have left in any flux. Its tolerance allows much in an early or small one.
     _flux_errors: Array | float = dataclasses.field(default=0.0, kw_only=True)
+    # With given steps: `mesh_error` as it would be without them.
+    _error_without_steps: float | None = dataclasses.field(default=None, kw_only=True)
     _functions: Any = dataclasses.field(kw_only=True)
     _nodal: Callable[[int, int], Array] = dataclasses.field(kw_only=True)
 
@@ -314,7 +318,8 @@ class Solution(Tabular):
         if self.errors is None:
             title += " besides that of the mesh (mesh_error=True estimates that)"
         else:
-            title = f"Solution by {self.method}, estimated error {self.mesh_error:.1e} with that of the mesh"
+            sources = "that of the mesh" if self._error_without_steps is None else "those of the mesh and the steps"
+            title = f"Solution by {self.method}, estimated error {self.mesh_error:.1e} with {sources}"
         return Listing(title, columns, list(zip(*map(self._shown, columns), strict=True)), notes)
 
     def _shown(self, column: str) -> list[float] | list[str]:

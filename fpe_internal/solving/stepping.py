@@ -1,7 +1,8 @@
 """Convolution quadrature on the whole mesh or on a reduced model, with given or with chosen steps."""
 
 import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +20,12 @@ from fpe_internal.evolution.tallying_steps import TallyingStepper
 from fpe_internal.fem.representation import NodalValues
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.fem.whole_mesh import ChangingMesh, WholeMesh
+from fpe_internal.model.solver import Solver
 from fpe_internal.observables.fluxes import WallFluxes
 from fpe_internal.observables.functionals import View
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.changing import changing_projection
+from fpe_internal.reduction.estimate import Watched
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.residual import mesh_rounding_error
 from fpe_internal.semidiscrete.growth import growth_rate
@@ -31,7 +34,7 @@ from fpe_internal.semidiscrete.signals import SAME_TIME
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
 from fpe_internal.solving.changing import Reduction, Stepping, radau_stepping, rounding_error
 from fpe_internal.solving.history_choice import compression
-from fpe_internal.solving.models import Model
+from fpe_internal.solving.models import Model, Probe
 from fpe_internal.solving.route import Account, Request, Route, Saved
 from fpe_internal.solving.transform import Watcher, account_for_model, inverter, model_tolerance, watched_times
 
@@ -39,6 +42,8 @@ from fpe_internal.solving.transform import Watcher, account_for_model, inverter,
 _CHEAP_STEPS = 128
 # Beyond this many, the solution is so near the exact one that the transform's judgement is enough.
 _CONFIRMED_STEPS = 4096
+# A basis may always grow by this many vectors, however few the steps are.
+_FREE_GROWTH = 40
 # With more loads than this in one forcing, steps cost less than inverting a dense model for each.
 _MANY_LOADS = 12
 # Steps longer than this over the growth rate do not follow a growing solution.
@@ -58,6 +63,32 @@ class _Stepped:
     model: ReducedModel | None = None
 
 
+class _StepsAreCheaper(Exception):
+    """A reduction has cost as much as the given steps would on the whole mesh."""
+
+
+class _Budget:
+    """Ends a reduction once it has added as many vectors as there are given steps, since either costs a solve.
+
+    An output between the first steps is interpolated from the initial data. If those jump, no small basis holds them.
+    """
+
+    def __init__(self, solver: Solver) -> None:
+        is_limited = solver.steps and solver.reduction == "auto"
+        self._most_growth = max(solver.steps or 0, _FREE_GROWTH) if is_limited else math.inf
+        self._first_size: int | None = None
+
+    def guarding(self, probe: Probe) -> Probe:
+        def guarded(model: Model) -> Sequence[Watched]:
+            if self._first_size is None:
+                self._first_size = model.size
+            if model.size - self._first_size > self._most_growth:
+                raise _StepsAreCheaper
+            return probe(model)
+
+        return guarded
+
+
 def steps_beat_inversion(system: MeshSystem) -> bool:
     """A dense model is inverted for each load by itself, while a step takes all loads at once."""
     return system.shared_transport is None and any(
@@ -71,8 +102,12 @@ def stepping_route(request: Request, reason: str, *, whole_mesh: bool) -> Route:
     stepped, reduced = None, _reduced_changing if request.system.changes else _reduced
     if saved and not saved.facts["whole_mesh"]:
         stepped = _restored(request, saved, account)
-    elif not saved and not whole_mesh and (stepped := reduced(request, account)) is None:
-        reason += "; the reduced model did not converge, so the steps are on the whole mesh"
+    elif not saved and not whole_mesh:
+        try:
+            if (stepped := reduced(request, account)) is None:
+                reason += "; the reduced model did not converge, so the steps are on the whole mesh"
+        except _StepsAreCheaper:
+            reason += "; so few cost less on the whole mesh than a reduction would"
     stepped = stepped or _on_whole_mesh(request, account)
     account.statistics["reduction"] = "krylov" if stepped.model else "none"
 
@@ -112,8 +147,9 @@ def _reduced(request: Request, account: Account) -> _Stepped | None:
         )
     if confirmed := misses_growth or 0 < steps <= _CONFIRMED_STEPS:
         methods.append(_stepping(request, [(times, Scheme(bdf_order, steps, request.end))]))
+    budget = _Budget(request.solver)
     for method in methods:
-        checked = request.models.reduced(request.band, Watcher(request, method), tolerance)
+        checked = request.models.reduced(request.band, budget.guarding(Watcher(request, method)), tolerance)
     model, comm = checked.model, request.system.space.comm
     assert isinstance(model, ReducedModel)
     # Drift can give a projection a pole in the right half-plane. The transform passes it by, but steps would not.
@@ -299,16 +335,24 @@ def _coefficient_jumps(system: MeshSystem) -> list[Array]:
     return [jump_times(signal) for signal in system.changes.deviations.signals] if system.changes else []
 
 
+def within_first_steps(times: Array, scheme: Scheme) -> Array:
+    """A mask of the outputs that come before the difference formula has all the steps that it needs."""
+    return (times > 0) & (times < scheme.bdf_order * scheme.step * (1 - ON_STEP))
+
+
 def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
     if request.growth * scheme.step > _LONGEST_STEP_OF_GROWTH:
         yield (
             f"the true solution grows like exp({request.growth:.3g} t), and steps of {scheme.step:.3g} are too long to "
             "see that growth: the result does not approximate the equation's solution"
         )
-    if request.times[0] < scheme.bdf_order * scheme.step * (1 - ON_STEP):
+    if len(early := request.times[within_first_steps(request.times, scheme)]):
+        outputs = f"output at t = {early[0]:.3g} lies"
+        if len(early) > 1:
+            outputs = f"{len(early):,} outputs from t = {early[0]:.3g} to {early[-1]:.3g} lie"
         yield (
-            f"the output at t = {request.times[0]:.3g} lies within the first {scheme.bdf_order} step(s) of "
-            f'{scheme.step:.3g}, where the scheme is not accurate; take more steps, or use method = "laplace"'
+            f"the {outputs} within the first {scheme.bdf_order} step(s) of {scheme.step:.3g}, where the scheme is not "
+            "accurate; take more steps, or leave out solver.steps"
         )
     if (pulse := _shortest_pulse(request)) < scheme.step * (1 - ON_STEP):
         yield f"a pulse of length {pulse:.3g} is shorter than the steps of {scheme.step:.3g}; take more steps"

@@ -368,3 +368,10 @@ def test_the_share_that_decays_has_its_whole_error():
     passage = fpe.solve(problem, [1], fpe.Solver(mesh_error=True)).first_passage
     error = abs(passage.decayed - (1 - 1 / np.cosh(1.5)))
     assert error <= passage.decayed_error <= 10 * error
+
+
+def test_an_error_under_the_tolerance_is_not_hidden_by_that_of_the_better_solve():
+    problem = CATALOGUE["interval_release"]
+    solution = problem.case("fine", 2, mesh_error=True, tolerance=1e-5).solve()
+    true = abs(solution.observables["flux.xmin"] - problem.answer().columns["flux.xmin"])
+    assert (true <= solution.errors["flux.xmin"]).all()

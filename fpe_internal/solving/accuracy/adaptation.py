@@ -17,6 +17,7 @@ from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.checking import hides_a_barrier, solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import Pair, measured_factors, with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
+from fpe_internal.solving.accuracy.given_steps import blame_of_steps, solver_for_the_mesh, with_error_of_steps
 from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE, Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
 from fpe_internal.solving.budget import estimated_bytes
@@ -29,6 +30,8 @@ _MOST_UNKNOWNS = {1: 100_000, 2: 500_000, 3: 400_000}
 _SHARE_OF_FREE_MEMORY = 0.5
 # The solves that are compared get this share of the accuracy as their tolerance, and less for a sensitive goal.
 _TOLERANCE_SHARE, _TIGHTEST = 0.05, 1e-11
+# The mesh gets this share of the accuracy if steps are given, and they get the rest.
+_SHARE_BESIDE_STEPS = 0.5
 # In 2D, degrees 3 and 4 are faster than 2 and 3 from this accuracy on.
 _HIGH_ACCURACY = 3e-5
 # Between two checks the cells grow by at most this factor, or to so many: a prediction holds only so far.
@@ -75,7 +78,7 @@ class Check:
     def verdict(self) -> Verdict:
         compared = self.answer, self.other, self.tolerance, self.goals.exposures(self.answer)
         factors = dict.fromkeys(self.answer.observables, _FACTOR_IN_DOUBT) if self.doubtful else self.factors
-        solution = with_errors(*compared, is_better=self.is_better, measured=factors)
+        solution = with_errors(*compared, is_better=self.is_better, measured=factors, tightened_for=self._goal_columns)
         return self.goals.judged(without_digits(solution) if self.blind else solution)
 
     @property
@@ -88,7 +91,12 @@ class Check:
         if self.blind:
             return self.error
         exact = replace(self.answer, error_estimate=0.0)
-        return self.goals.judged(with_errors(exact, self.other, 0.0, {}, is_better=self.is_better)).worst.error
+        compared = with_errors(exact, self.other, 0.0, {}, is_better=self.is_better, tightened_for=self._goal_columns)
+        return self.goals.judged(compared).worst.error
+
+    @property
+    def _goal_columns(self) -> set[str]:
+        return set(filter(self.goals.includes, self.answer.observables))
 
     def after(self, earlier: "Check") -> "Check":
         noise = self.answer.error_estimate + self.other.error_estimate
@@ -99,8 +107,8 @@ class Check:
 class Adapted:
     """The `last` useful one of so many `checks`, which `is_latest` unless a finer mesh did far worse.
 
-    `asked` is the user's solver, and `solver` has the tolerance that is needed. `obstacle` says what ended the
-    refinement too soon, if anything.
+    `asked` is the user's solver, `solver` has the tolerance that is needed, and `of_mesh` made the checks. `obstacle`
+    says what ended the refinement too soon, if anything.
     """
 
     last: Check
@@ -108,27 +116,34 @@ class Adapted:
     checks: int
     asked: Solver
     solver: Solver
+    of_mesh: Solver
     obstacle: str
 
     def solved(self, workspace: Workspace, time: Time, progress: Progress, recorder: Recorder) -> Solution:
-        """The latest answer serves if its tolerance does. Steps are taken again, now with checkpoints."""
+        """The latest answer serves if its tolerance does. Given steps are taken now, with checkpoints."""
         check, problem, accuracy = self.last, self.last.answer.problem, self.asked.accuracy or 0.0
-        if self.is_latest and check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
+        if self.solver.steps:
+            stepped = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
+            with progress.phase("adaptation"):
+                reference = check.verdict.solution
+                solution = with_error_of_steps(stepped, reference, check.goals, time, self.of_mesh, progress)
+        elif self.is_latest and check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
             with progress.phase("output"):
                 workspace.replay(check.answer, recorder)
+            solution = check.verdict.solution
         else:
             answer = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
             check = replace(check, answer=answer, tolerance=self.solver.tolerance)
-        verdict = check.verdict
-        solution, worst, cautions = verdict.solution, verdict.worst, list(verdict.solution.warnings)
+            solution = check.verdict.solution
+        worst, cautions = check.verdict.worst, [*solution.warnings, *blame_of_steps(solution, accuracy)]
         if worst.error > accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
             text = f"the accuracy {accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
             cautions.append(Caution(text, MeshWarning))
         if self._meets_asked_tolerance(solution):
             cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]
-        of_mesh = {"degree": problem.degree, "cells": cell_count(problem.domain), "checks": self.checks}
-        statistics = {**solution.statistics, "seconds": dict(progress.seconds), "adapted": of_mesh}
+        mesh = {"degree": problem.degree, "cells": cell_count(problem.domain), "checks": self.checks}
+        statistics = {**solution.statistics, "seconds": dict(progress.seconds), "adapted": mesh}
         return replace(solution, warnings=tuple(cautions), statistics=statistics)
 
     def _meets_asked_tolerance(self, solution: Solution) -> bool:
@@ -152,7 +167,8 @@ class Adaptation:
                 "give them as formulas or callables, or ask for mesh_error in place of accuracy"
             )
         assert solver.accuracy is not None
-        self._accuracy, self._time, self._solver = solver.accuracy, time, solver
+        self._accuracy = _SHARE_BESIDE_STEPS * solver.accuracy if solver.steps else solver.accuracy
+        self._time, self._asked, self._solver = time, solver, solver
         self._workspace, self._progress = workspace, progress
         self._dimension, self._is_better = problem.domain.mesh.topology.dim, not problem._degree_given
         high = self._dimension == 1 or (self._dimension == 2 and self._accuracy < _HIGH_ACCURACY)
@@ -164,6 +180,10 @@ class Adaptation:
         domain = starting_domain(self._problem, self._time)
         while not self._allowed(domain) and self._is_better and self._problem.degree > 1:
             self._problem, self._obstacle = replace(self._problem, degree=self._problem.degree - 1), ""
+        if self._asked.steps:
+            with self._progress.phase("adaptation"), closing(Workspace()) as spare:
+                first = on_domain(self._problem, domain, self._problem.degree)
+                self._solver = solver_for_the_mesh(spare, first, self._time, self._asked)
         with self._refiner() as refiner:
             last = self._checked(domain)
             if last.error <= self._accuracy and cell_count(domain) < _COARSE[self._dimension]:
@@ -184,8 +204,9 @@ class Adaptation:
                 if not _CLEARLY_BETTER * replace(best, factors=last.factors).error < last.error:
                     best = last
         best = last if last.error <= self._accuracy else replace(best, factors=last.factors)
-        solver = replace(self._solver, tolerance=min(self._solver.tolerance, self._tolerance))
-        return Adapted(best, best.answer is last.answer, checks, self._solver, solver, self._obstacle)
+        solver = replace(self._asked, tolerance=min(self._asked.tolerance, self._tolerance))
+        of_mesh = replace(self._solver, tolerance=solver.tolerance)
+        return Adapted(best, best.answer is last.answer, checks, self._asked, solver, of_mesh, self._obstacle)
 
     def _raises_degree(self, check: Check) -> bool:
         """In 3D, once two checks have shown that the worst goal is smooth: a degree then gains more than cells do."""
@@ -256,7 +277,7 @@ class Adaptation:
         halved = 2**self._dimension if degree == HIGHEST_DEGREE else 1
         degree = min(degree + 1, HIGHEST_DEGREE)
         limit = most_unknowns(self._solver, self._dimension)
-        needed = estimated_bytes(halved * cell_count(domain), self._dimension, degree, states, self._solver, 0)
+        needed = estimated_bytes(halved * cell_count(domain), self._dimension, degree, states, self._asked, 0)
         if halved * states * node_count(domain, degree) > limit:
             self._obstacle = f"a finer mesh would pass solver.max_unknowns = {limit:,}; raise that, or ask for less"
         elif comm.bcast(states * needed > _SHARE_OF_FREE_MEMORY * ram.free_bytes(comm)):

@@ -7,13 +7,14 @@ At a sharper singular point r is larger. Two such pairs on different meshes show
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.observables.passage import FirstPassage
+from fpe_internal.solving.accuracy.goals import FLUXES
 from fpe_internal.solving.solution import Solution
 
 # r, by the worse degree. It is p / (p + 2) at a window, and a margin covers sharper corners.
@@ -28,6 +29,8 @@ _SHARE_OF_SURVIVAL = 0.3
 _FALLEN, _ALIGNED = 0.8, 0.9
 # A measured r / (1 - r) is taken with this margin, and believed up to this value.
 _MARGIN, _LARGEST_FACTOR = 1.2, 30.0
+# A reference's own errors are estimates, so the distance from it counts for a little more than itself.
+_MARGIN_OF_DISTANCE = 1.02
 
 # A worse and a better solution on one mesh.
 type Pair = tuple[Solution, Solution]
@@ -64,10 +67,12 @@ def with_errors(
     *,
     is_better: bool,
     measured: Mapping[str, float] | None = None,
+    tightened_for: Container[str] = (),
 ) -> Solution:
     """`solution` with the whole error of each column and of its first-passage times. It was solved to `tolerance`.
 
     Both solves may make the same error within that tolerance. In a small column it is a share of its `exposures`.
+    In a flux it is all that the reduction may have left, unless the tolerance was `tightened_for` that column.
     `measured` factors count where they exceed the assumed one. The escape times take that of the survival.
     """
     share = _WORST_SHARE[(other if is_better else solution).problem.degree]
@@ -85,11 +90,29 @@ def with_errors(
             of_mesh = abs(difference)
             of_mesh[later] = _envelope(difference[later], values[later])
             errors[name] = factor(name) * of_mesh + of_method * np.fmax(abs(values), exposures.get(name, 0.0))
-            displaced[name] = values + factor(name) * difference
+            if name.startswith(FLUXES) and name not in tightened_for:
+                errors[name] = np.maximum(errors[name], solution._flux_errors)
+            # The truth lies beyond the better solution, as seen from the worse.
+            displaced[name] = values + factor(name) * (-difference if is_better else difference)
     passage = solution.first_passage
     if passage and other.first_passage:
         least = _SHARE_OF_SURVIVAL * float(errors["survival"][later].max()) if is_better else 0.0
         passage = _passage_with_errors(passage, other.first_passage, factor("survival"), least)
+    return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
+
+
+def with_errors_of(solution: Solution, reference: Solution) -> Solution:
+    """For a `reference` on the same mesh: its errors, and the distance from it."""
+    assert reference.errors is not None and reference._displaced is not None
+    errors, displaced = {}, {}
+    for name, values in solution.observables.items():
+        difference = values - reference.observables[name]
+        errors[name] = reference.errors[name] + _MARGIN_OF_DISTANCE * abs(difference)
+        displaced[name] = reference._displaced[name] + 2 * difference  # once to the values, once as their error
+    passage, known = solution.first_passage, reference.first_passage
+    if passage and known:
+        passage = replace(known, quantiles=passage.quantiles, mean=passage.mean, decayed=passage.decayed)
+        passage = _passage_with_errors(passage, known, factor=1.0, least=0.0)
     return replace(solution, errors=errors, first_passage=passage, _displaced=displaced)
 
 

@@ -3,8 +3,6 @@
 from contextlib import closing
 from dataclasses import replace
 
-import numpy as np
-
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import ComputationError, InputError, MeshWarning
 from fpe_internal.model.problem import HIGHEST_DEGREE, Problem
@@ -16,7 +14,8 @@ from fpe_internal.solving.accuracy.adaptation import Adaptation
 from fpe_internal.solving.accuracy.checking import agreed, hides_a_barrier, solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import improved, node_count
-from fpe_internal.solving.accuracy.goals import FLUXES, Goals
+from fpe_internal.solving.accuracy.given_steps import solver_for_the_mesh, with_error_of_steps
+from fpe_internal.solving.accuracy.goals import Goals
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -24,6 +23,9 @@ from fpe_internal.solving.workspace import Workspace
 # An estimate needs few digits. The better solve may leave the first relative error in a goal. If the mesh's error
 # turns out to be less than so many times that, it is solved again to a share of the mesh's error.
 _FIRST_NOISE, _CLEARANCE, _SHARE_OF_ERROR = 1e-4, 10, 0.003
+# An error under the solution's own tolerance needs a better solve that is tighter still. With the transform, it may
+# have this share of that tolerance, down to what rounding allows.
+_LEAST_SHARE_OF_TOLERANCE, _TIGHTEST = 0.01, 1e-11
 # Up to this many nodes, the commands estimate the error of a fixed mesh unasked.
 _ESTIMATED_UP_TO = 20_000
 
@@ -44,7 +46,7 @@ def solved(
     with one_thread_per_rank():
         if solver.accuracy is not None:
             adapted = Adaptation(problem, time, solver, workspace, progress).run()
-            return _with_flux_errors(adapted.solved(workspace, time, progress, recorder), solver)
+            return adapted.solved(workspace, time, progress, recorder)
         if not solver.mesh_error:
             return workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("assembly"):
@@ -52,40 +54,39 @@ def solved(
         solution = workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("mesh error"):
             solution = _estimated(agreed(solution), goals, time, solver, progress)
-    solution = _with_flux_errors(solution, solver)
     return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
 
 
-def _with_flux_errors(solution: Solution, solver: Solver) -> Solution:
-    """Both solves of a comparison may leave the same error of the reduction in a flux.
-
-    For the goals of an accuracy, the tolerance has been tightened until that does not count.
-    """
-    if solution.errors is None or (solver.accuracy is not None and solver.goals is None):
-        return solution
-    errors, goals = dict(solution.errors), solver.goals if solver.accuracy is not None else None
-    for name in errors:
-        if name.startswith(FLUXES) and name not in (goals or ()):
-            errors[name] = np.maximum(errors[name], solution._flux_errors)
-    return replace(solution, errors=errors)
-
-
 def _estimated(solution: Solution, goals: Goals, time: Time, solver: Solver, progress: Progress) -> Solution:
-    """The solution is in hand, and is kept even if the better one cannot be had."""
-    problem, sensitivity, noise = solution.problem, goals.sensitivity(solution), _FIRST_NOISE
+    """The solution is in hand, and is kept even if those to compare it with cannot be had."""
+    problem = solution.problem
     try:
         if problem._tied_to_mesh and problem.degree == HIGHEST_DEGREE:
             raise InputError("there is no higher degree, and UFL data cannot follow a refinement")
-        better = improved(problem, time, problem.domain, generously=True)
         with closing(Workspace()) as workspace:
-            while True:
-                tolerance = max(noise / sensitivity, solver.tolerance)
-                other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
-                compared = with_errors(solution, other, solver.tolerance, goals.exposures(solution), is_better=False)
-                verdict = goals.judged(without_digits(compared) if hides_a_barrier(other, time) else compared)
-                if verdict.worst.error >= _CLEARANCE * noise or tolerance <= solver.tolerance:
-                    return verdict.solution
-                noise = _SHARE_OF_ERROR * verdict.worst.error
+            of_mesh, reference = solver_for_the_mesh(workspace, problem, time, solver), solution
+            if of_mesh is not solver:
+                reference = solved_for_comparison(workspace, problem, time, of_mesh, solver.tolerance, progress)
+            reference = _with_error_of_mesh(workspace, reference, goals, time, of_mesh, progress)
     except (InputError, ComputationError) as error:
         caution = Caution(f"the error of the mesh could not be estimated: {error}", MeshWarning)
         return replace(solution, warnings=(*solution.warnings, caution))
+    return with_error_of_steps(solution, reference, goals, time, of_mesh, progress) if solver.steps else reference
+
+
+def _with_error_of_mesh(
+    workspace: Workspace, solution: Solution, goals: Goals, time: Time, solver: Solver, progress: Progress
+) -> Solution:
+    sensitivity, noise = goals.sensitivity(solution), _FIRST_NOISE
+    better = improved(solution.problem, time, solution.problem.domain, generously=True)
+    least = solver.tolerance
+    if solution.method == "laplace":
+        least = min(least, max(_LEAST_SHARE_OF_TOLERANCE * least, _TIGHTEST))
+    while True:
+        tolerance = max(noise / sensitivity, least)
+        other = solved_for_comparison(workspace, better, time, solver, tolerance, progress)
+        compared = with_errors(solution, other, solver.tolerance, goals.exposures(solution), is_better=False)
+        verdict = goals.judged(without_digits(compared) if hides_a_barrier(other, time) else compared)
+        if verdict.worst.error >= _CLEARANCE * noise or tolerance <= least:
+            return verdict.solution
+        noise = _SHARE_OF_ERROR * verdict.worst.error

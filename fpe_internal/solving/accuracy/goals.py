@@ -80,25 +80,31 @@ class Goals:
                 extents |= dict.fromkeys(member.columns, float(allreduce(space.comm, abs(member.weights).sum())))
         return cls(asked, divergent, extents, space.volume, profiles)
 
-    def judged(self, solution: Solution) -> Verdict:
-        """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal."""
+    def judged(self, solution: Solution, reference: Solution | None = None) -> Verdict:
+        """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal.
+
+        The columns' sizes are those of the `reference`, if there is one that knows them better.
+        """
         assert solution.errors is not None
+        sized = reference or solution
         later, errors = solution.times > 0, dict(solution.errors)
         misses, nearly_zero = self._of_passage(solution), []
-        for name, usual in self._usual_sizes(solution).items():
+        for name, usual in self._usual_sizes(sized).items():
             if name in self.divergent:
                 errors[name] = np.full(len(later), np.inf)
-            elif self._includes(name):
-                own, scale = np.nan_to_num(errors[name][later], nan=0.0), self._scale(solution, name, usual)
-                is_small = name not in self.profiles and scale > _largest(solution.observables[name][later])
+            elif self.includes(name):
+                own, scale = np.nan_to_num(errors[name][later], nan=0.0), self._scale(sized, name, usual)
+                is_small = name not in self.profiles and scale > _largest(sized.observables[name][later])
                 if is_small and own.max() > _ROUNDING * usual:
                     nearly_zero.append(name)
                 relative = ratio(own, np.maximum(scale, own)).tolist()
                 misses += [Miss(name, *pair) for pair in zip(solution.times[later].tolist(), relative, strict=True)]
         notes = [f"nearly 0, and so not held to their own size: {', '.join(nearly_zero)}"] if nearly_zero else []
+        worst = Verdict(solution, misses).worst.goal
         solution = replace(
             solution,
             errors=errors,
+            statistics={**solution.statistics, "worst_goal": self.profiles.get(worst, worst)},
             mesh_error=max((miss.error for miss in misses), default=0.0),
             notes=(*solution.notes, *notes),
             warnings=(*solution.warnings, *self._cautions()),
@@ -113,7 +119,7 @@ class Goals:
         later, factors = solution.times > 0, [1.0]
         turnover = _largest(math.sqrt(self.volume) * self._norms(solution) / solution.times[later])
         for name, usual in self._usual_sizes(solution).items():
-            if self._includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
+            if self.includes(name) and _largest(solution.observables[name][later]) > _ROUNDING * usual:
                 measure = max(usual, _FLUX_SHOWING * turnover) if name.startswith(FLUXES) else usual
                 factors.append(_SHOWING * measure / self._scale(solution, name, usual))
         return max(factors)
@@ -132,7 +138,7 @@ class Goals:
                     found[name][later] = self.extents[name] * norms / math.sqrt(self.volume)
         return {name: _SHOWING * own for name, own in found.items()}
 
-    def _includes(self, name: str) -> bool:
+    def includes(self, name: str) -> bool:
         is_asked = self.asked is None or name in self.asked or self.profiles.get(name) in self.asked
         return is_asked and name not in self.divergent
 
@@ -161,7 +167,7 @@ class Goals:
         pairs = [(t, passage.quantile_errors[level]) for level, t in passage.quantiles.items()]
         misses = []
         for name, (t, error) in zip(names, [*pairs, (passage.mean, passage.mean_error)], strict=True):
-            if not (self._includes(FIRST_PASSAGE) or self._includes(name)):
+            if not (self.includes(FIRST_PASSAGE) or self.includes(name)):
                 continue
             if math.isfinite(t):
                 misses.append(Miss(name, t, min(error / t, 1.0)))

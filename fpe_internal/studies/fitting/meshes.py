@@ -14,6 +14,7 @@ from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.adaptation import Adaptation, most_unknowns
 from fpe_internal.solving.accuracy.discretisations import on_domain
 from fpe_internal.solving.accuracy.driver import solved
+from fpe_internal.solving.accuracy.given_steps import blame_of_steps
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -83,14 +84,20 @@ class HalvedMesh(GivenMesh):
 
     def checked(self, case: Case, time: Time) -> tuple[Solution, bool]:
         before = self._halvings
-        while not ((solution := super().checked(case, time)[0]).mesh_error or 0.0) <= self._accuracy:
+        while not (error := _of_mesh(solution := super().checked(case, time)[0])) <= self._accuracy:
             # The check of a halved mesh has about 2^dimension times its unknowns again.
             if solution.statistics["unknowns"] * 4**self._dimension > most_unknowns(self.solver, self._dimension):
                 text = (
-                    f"the accuracy {self._accuracy:g} was not met: the error is {solution.mesh_error:.2g}; a mesh that "
+                    f"the accuracy {self._accuracy:g} was not met: the error is {error:.2g}; a mesh that "
                     "the fit reshapes is refined uniformly, and a finer one would pass solver.max_unknowns"
                 )
                 solution = dataclasses.replace(solution, warnings=(*solution.warnings, Caution(text, MeshWarning)))
                 break
             self._halvings += 1
-        return solution, self._halvings > before
+        cautions = *solution.warnings, *blame_of_steps(solution, self._accuracy)
+        return dataclasses.replace(solution, warnings=cautions), self._halvings > before
+
+
+def _of_mesh(solution: Solution) -> float:
+    """Halving the cells does nothing for the error of given steps."""
+    return (solution.mesh_error or 0.0) if solution._error_without_steps is None else solution._error_without_steps
