@@ -23,6 +23,8 @@ _BATCH = 500
 _NOISE = 1e-7
 # Up to this, it may be, and is tested.
 _LOUDEST_NOISE = 0.1
+# No panel is halved below this width, at which the square of a function like 1 / t would overflow.
+LEAST_WIDTH = 1e-150
 
 type Floor = Callable[[Array, Array], Array]
 
@@ -46,6 +48,11 @@ class Piecewise:
     @property
     def widths(self) -> Array:
         return np.diff(self.edges)
+
+    @property
+    def integrals(self) -> Array:
+        """Of the first group, as [panel, component]."""
+        return self.widths[:, None] / 2 * (WEIGHTS @ self.values[:, :, 0])
 
     def panel_of(self, points: Array) -> Array:
         """Panels are open on the left and closed on the right."""
@@ -114,7 +121,7 @@ def approximate(
     *,
     budget: int,
     floor: Floor | None = None,
-    least_width: float = 1e-150,
+    least_width: float = LEAST_WIDTH,
 ) -> Piecewise:
     """Halve panels until `function` (points -> [point, group, component]) is resolved on each.
 

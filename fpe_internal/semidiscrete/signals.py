@@ -1,5 +1,6 @@
 """The time factors of sources and boundary data."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ from fpe_internal.arrays import EPSILON, Array, ratio
 from fpe_internal.errors import InputError, located
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import Piecewise
+from fpe_internal.semidiscrete.singular_start import first_panel_integral
 
 # Times that differ by less than this share are one time: an output on a jump comes before the jump.
 SAME_TIME = 1e-12
@@ -28,6 +30,16 @@ _ROUNDINGS_OF_TIME = 32
 _LOUDEST_NOISE = 1e-7  # as a share of the rise over a panel, which in a sliver may be a jump
 # Edges that differ by less than this share are one edge.
 _SAME_EDGE = 1e-14
+# A panel under this share of its time is what is left of a search for a jump or a singular point.
+SLIVER = 1e-9
+# A signal that is this many times larger on slivers than anywhere else is unbounded there.
+_SPIKE = 1.1
+# Between a singular point and the nearest node lies up to so many times the error that the polynomial shows.
+_HIDDEN_IN_SLIVERS = 3.0
+# Two measures of the power at t = 0 agree to this, unless they show only rounding.
+_SAME_POWER = 0.01
+# A logarithm can make an integrable power look like -1 or less.
+_LOWEST_POWER = -0.999
 # Equally spaced samples that look for narrow features, and so many of them at a time.
 _SCAN, _BATCH = 20_000, 4000
 # Over this share of a resolved panel, the terms of degree 4 and more are under (1e-3)^4.
@@ -66,11 +78,12 @@ class Signal:
         pieces = self._resolved(np.unique(start))
         if len(surprises := self._surprises(pieces)):
             pieces = self._resolved(np.unique(np.r_[start, surprises]))
+        if _is_extrapolated(pieces):
+            pieces = self._with_whole_start(pieces)
         if (error := _relative_error(pieces)) > _WORST_ERROR:
-            worst = pieces.edges[np.argmax(pieces.errors[:, 0] * pieces.widths)]
             raise InputError(
-                f"{self.name} cannot be resolved in time near t = {worst:.3g} (relative error {error:.1g}): "
-                "it is not integrable or it oscillates too fast; smooth it, or shorten the run"
+                f"{self.name} cannot be resolved in time near t = {_worst_time(pieces):.3g} (relative error "
+                f"{error:.1g}): it is too singular there, or it oscillates too fast; smooth it, or shorten the run"
             )
         return _with_plateaus_joined(pieces)
 
@@ -78,9 +91,44 @@ class Signal:
         """Do now what `pieces` would do on first use, and so find any fault in g."""
         return self.pieces
 
-    @property
+    @cached_property
     def error(self) -> float:
-        return _relative_error(self.pieces)
+        """Of its integral, relative to that of |g|. What is missed at t = 0 counts against the first result."""
+        return max(_relative_error(self.pieces), _error_of_start(self.pieces, self.first))
+
+    @property
+    def cause_of_error(self) -> str:
+        return f"{self.name} cannot be integrated more accurately near t = {_worst_time(self.pieces):.3g}"
+
+    @cached_property
+    def start_power(self) -> float | None:
+        """The power p < 0 if g grows like t^p towards t = 0, and 0 if like log t. None if g is bounded there.
+
+        For g = c + t^p, the differences between the times t, 2 t, 4 t, ... are in the ratio 2^p.
+        """
+        if (least := self.pieces.edges[1]) > SLIVER * self.first:
+            return None
+        differences = abs(np.diff(self._finite(least * 2.0 ** np.arange(4)), axis=0)).max(axis=1)
+        if not differences.all():
+            return None
+        power, next_power = np.diff(np.log2(differences)).round(3)
+        return max(float(power), _LOWEST_POWER) if power <= 0 and abs(power - next_power) < _SAME_POWER else None
+
+    @cached_property
+    def is_unbounded(self) -> bool:
+        """At t = 0 or at a later time."""
+        if self.start_power is not None or _is_extrapolated(self.pieces):
+            return True
+        sizes, slivers = self.pieces.sizes[:, 0], _slivers(self.pieces)
+        return bool(sizes[slivers].max(initial=0) > _SPIKE * sizes[~slivers].max())
+
+    def means(self, edges: Array) -> Array:
+        """Over the intervals between the ascending `edges`, which start at 0, as [interval, component]."""
+        pieces = self.pieces
+        cuts = np.union1d(edges, pieces.edges[pieces.edges < edges[-1]])
+        values = pieces.at(piecewise.gauss_points(cuts[:-1], cuts[1:]), pieces.panel_of(cuts[1:]))
+        integrals = np.diff(cuts)[:, None] / 2 * (piecewise.WEIGHTS @ values)
+        return np.add.reduceat(integrals, np.searchsorted(cuts, edges[:-1])) / np.diff(edges)[:, None]
 
     def cubic_spans(self, times: Array) -> Array:
         """For each time, a lag over which g, looking back, is a cubic to rounding."""
@@ -100,6 +148,8 @@ class Signal:
     def magnitudes(self) -> Array:
         """The weight of each component: its largest share of all that the signal has reached until then."""
         values = abs(self.pieces.values[:, :, 0])
+        if self.is_unbounded:  # its peak would put all else in the shade, so what counts is how much a panel brings
+            values = values * self.pieces.widths[:, None, None]
         so_far = np.maximum.accumulate(values.max(axis=(1, 2))).clip(np.finfo(float).tiny)
         return (values / so_far[:, None, None]).max(axis=(0, 1))
 
@@ -143,6 +193,19 @@ class Signal:
             lambda times: self._finite(times)[:, None], edges, _ACCURACY, budget=budget, floor=floor
         )
 
+    def _with_whole_start(self, pieces: Piecewise) -> Piecewise:
+        """The first panel is so short that it acts by its integral alone, which is found from the following ones."""
+        integral = first_panel_integral(pieces, min([self.first, *(jump for jump in self.jumps if jump > 0)]))
+        if integral.error == math.inf:
+            raise InputError(
+                f"{self.name} cannot be resolved in time: it grows about as fast as 1/t towards t = 0, or faster, "
+                "and no finite integral was found"
+            )
+        values, errors, sizes = pieces.values.copy(), pieces.errors.copy(), pieces.sizes.copy()
+        values[0], errors[0] = integral.values / pieces.edges[1], integral.error / pieces.edges[1]
+        sizes[0] = abs(values[0]).max()
+        return Piecewise(pieces.edges, values, errors, sizes)
+
     def _surprises(self, pieces: Piecewise) -> Array:
         """Edges around narrow features that a dense scan sees and the panels' own nodes missed."""
         times = (np.arange(_SCAN) + 0.5) * self.end / _SCAN
@@ -164,14 +227,36 @@ def _with_plateaus_joined(pieces: Piecewise) -> Piecewise:
     """One panel for each stretch on which the signal is constant. Every edge costs work in a convolution."""
     levels = pieces.values[:, 0, 0]
     constant = (pieces.values[:, :, 0] == levels[:, None]).all(axis=(1, 2))
+    constant[0] &= not _is_extrapolated(pieces)
     continues = np.r_[False, constant[1:] & constant[:-1] & (levels[1:] == levels[:-1]).all(axis=1)]
     kept = np.flatnonzero(~continues)
     errors = np.where(constant[:, None], 0, pieces.errors)
     return Piecewise(np.r_[pieces.edges[kept], pieces.edges[-1]], pieces.values[kept], errors[kept], pieces.sizes[kept])
 
 
+def _is_extrapolated(pieces: Piecewise) -> bool:
+    """Whether halving has ended before g was resolved at t = 0, so that the first panel holds only its mean."""
+    return bool(pieces.edges[1] <= piecewise.LEAST_WIDTH)
+
+
+def _slivers(pieces: Piecewise) -> Array:
+    return pieces.widths < SLIVER * pieces.edges[1:]
+
+
 def _relative_error(pieces: Piecewise) -> float:
-    return float(ratio(pieces.errors[:, 0] @ pieces.widths, pieces.sizes[:, 0] @ pieces.widths))
+    errors = pieces.errors[:, 0] * np.where(_slivers(pieces), _HIDDEN_IN_SLIVERS, 1)
+    return float(ratio(errors @ pieces.widths, pieces.sizes[:, 0] @ pieces.widths))
+
+
+def _error_of_start(pieces: Piecewise, first: float) -> float:
+    if not _is_extrapolated(pieces):
+        return 0.0
+    received = float(abs(pieces.integrals[pieces.edges[:-1] < first]).max(axis=1).sum())
+    return float(ratio(pieces.errors[0, 0] * pieces.edges[1], received))
+
+
+def _worst_time(pieces: Piecewise) -> float:
+    return float(pieces.edges[np.argmax(pieces.errors[:, 0] * pieces.widths)])
 
 
 def sign_changes(function: Callable[[Array], Array], first: float, end: float) -> list[float]:

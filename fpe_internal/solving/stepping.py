@@ -11,6 +11,7 @@ from fpe_internal import errors, ram
 from fpe_internal.arrays import Array
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import AccuracyWarning, StepWarning
+from fpe_internal.evolution.cq.amplitudes import attained_order
 from fpe_internal.evolution.cq.grading import jump_times
 from fpe_internal.evolution.cq.scheme import Scheme
 from fpe_internal.evolution.cq.step_control import converged_runs, nearby_groups
@@ -361,6 +362,12 @@ def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
             f"a coefficient jumps in time, after which equal steps have order 1 and not {scheme.bdf_order}; "
             "without steps and order, the steps follow the jump"
         )
+    for signal in (forcing.signal for forcing in request.system.loads.forcings if forcing.signal):
+        if (order := attained_order(signal, scheme.bdf_order)) < scheme.bdf_order:
+            yield (
+                f"{signal.name} grows like t^{order - 1:.3g} towards t = 0, and the scheme of order 1 only samples it, "
+                f"so the error falls like step^{order:.3g}; orders 2 to 4 integrate it, and keep their order"
+            )
     if scheme.bdf_order > 2 and request.system.may_oscillate:
         yield (
             f"order {scheme.bdf_order} is not A-stable, and drift or cyclic switching at orders near 1 can make it "

@@ -103,6 +103,9 @@ def model_tolerance(request: Request) -> float:
 def account_for_model(account: Account, checked: CheckedModel, times: Array, tolerance: float) -> None:
     density, *others = checked.errors
     cause = "rounding errors allow no better; ask for less"
+    for signal in (forcing.signal for forcing in checked.model.system.forcings if forcing.signal):
+        if signal.error > tolerance / 2:
+            cause = f"{signal.cause_of_error}; ask for less"
     if checked.too_large:
         cause = 'the reduced model reached its largest size; try method = "cq" with reduction = "none"'
     elif (density.reducible > density.floor).any():

@@ -228,9 +228,13 @@ def _summed_up(account: Account, request: Request) -> tuple[float, list[Caution]
         text = f"the tolerance was not met: the options in solver.petsc leave residuals of {residual:.1g}"
         cautions.append(Caution(text, ToleranceWarning))
     error = account.error + request.system.data_error + residual
+    cause = "with the compression of the history or of the data,"
+    for signal in request.system.signals:  # the inversion counts their errors, but steps do not
+        if signal.error > error:
+            error, cause = signal.error, f"{signal.cause_of_error}, and"
     if error > tolerance and not any(caution.is_a(ToleranceWarning) for caution in cautions):
-        text = f"the tolerance {tolerance:g} was not met: with the compression of the history or of the data"
-        cautions.append(Caution(f"{text}, the estimated error is {error:.2g}", ToleranceWarning))
+        text = f"the tolerance {tolerance:g} was not met: {cause} the estimated error is {error:.2g}"
+        cautions.append(Caution(text, ToleranceWarning))
     return error, cautions
 
 

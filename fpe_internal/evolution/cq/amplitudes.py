@@ -11,11 +11,12 @@ from fpe_internal.semidiscrete.system import Forcing
 
 # Intervals in one batch, which bounds the memory.
 _BATCH = 2000
-# The pieces of the B-splines of degree 0, 1 and 2, as coefficients of 1, u, u^2 on each unit interval.
+# The pieces of the B-splines of degree 0 to 3, as coefficients of 1, u, u^2, u^3 on each unit interval.
 _SPLINES: dict[int, list[list[float]]] = {
     1: [[1]],
     2: [[0, 1], [1, -1]],
     3: [[0, 0, 1 / 2], [1 / 2, 1, -1], [1 / 2, -1, 1 / 2]],
+    4: [[0, 0, 0, 1 / 6], [1 / 6, 1 / 2, 1 / 2, -1 / 2], [2 / 3, 0, -1, 1 / 2], [1 / 6, -1 / 2, 1 / 2, -1 / 6]],
 }
 
 
@@ -38,13 +39,21 @@ def amplitudes(forcing: Forcing, scheme: Scheme) -> Array:
     return scipy.fft.irfft(spectrum * scipy.fft.rfft(samples, size, axis=0), size, axis=0)[: scheme.steps]
 
 
-def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
-    """(delta / step)^m applied to the m-fold integral of g, with m = order - 1, but at least 1.
+def attained_order(signal: Signal, bdf_order: int) -> float:
+    """Order 1 samples the signal, and so misses a share of t^p that falls only like step^(p + 1)."""
+    if bdf_order == 1 and signal.kinks is None and signal.start_power is not None:
+        return 1 + signal.start_power
+    return bdf_order
 
-    That integral is smooth enough for the full order even if g is t^0.2 or a pulse. Its m-th difference
-    is a B-spline average of g, which is computed directly and so suffers no cancellation.
+
+def _differenced_integral(signal: Signal, scheme: Scheme) -> Array:
+    """(delta / step)^m applied to the m-fold integral of g.
+
+    For g = t^p that gives the order m + p + 1, up to the scheme's own. So m = order - 1 is enough if g is bounded, as
+    t^0.2 or a pulse is, and m = order for any g that is integrable. The m-th difference of the integral is a B-spline
+    average of g, which is computed directly and so suffers no cancellation.
     """
-    m, pieces = max(scheme.bdf_order - 1, 1), signal.pieces
+    m, pieces = scheme.bdf_order if signal.is_unbounded else max(scheme.bdf_order - 1, 1), signal.pieces
     cuts = np.unique(np.r_[np.linspace(0, scheme.end, scheme.steps + 1), pieces.edges[pieces.edges < scheme.end]])
     averages = np.zeros((scheme.steps + m, pieces.values.shape[-1]))
     for start in range(0, len(cuts) - 1, _BATCH):

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.semidiscrete.signals import SAME_TIME, Signal
+from fpe_internal.semidiscrete.piecewise import LEAST_WIDTH
+from fpe_internal.semidiscrete.signals import SAME_TIME, SLIVER, Signal
 
 # The first step after a jump is this share of the time to the next output or jump. Each further one is twice as long.
 _FIRST_SHARE = 1 / 8
@@ -14,8 +15,6 @@ _FEW_OUTPUTS = 64
 # Where a signal is singular at t = 0, the first step is about _DEPTH^n times the first output time. Its error may be a
 # low power of its length, so each level doubles n, but only up to _MOST_DEEPENING (level + 1), lest it underflow.
 _DEPTH, _MOST_DEEPENING = 1e-4, 4
-# A panel under this share of its time is what is left of a search for a jump.
-_SLIVER = 1e-9
 # The polynomials of two panels meet to this share of the signal's size, unless it jumps there.
 _CONTINUOUS = 1e-7
 # At its ends, a panel's polynomial may be off by this many times its estimated error.
@@ -28,7 +27,7 @@ _NEAREST_PANEL, _NEAREST_GRADED = 1e-4, 0.2
 def jump_times(signal: Signal) -> Array:
     """Those that it is known to have, and those that its panels show."""
     pieces = signal.pieces
-    wide = np.flatnonzero(pieces.widths > _SLIVER * pieces.edges[1:])
+    wide = np.flatnonzero(pieces.widths > np.maximum(SLIVER * pieces.edges[1:], 2 * LEAST_WIDTH))
     starts, ends = pieces.at(np.c_[pieces.edges[wide], pieces.edges[wide + 1]], wide).swapaxes(0, 1)
     sizes = np.maximum(pieces.sizes[wide[1:], 0], pieces.sizes[:, 0] @ pieces.widths / signal.end)
     doubts = pieces.errors[wide[1:], 0] + pieces.errors[wide[:-1], 0]  # as next to a singular point

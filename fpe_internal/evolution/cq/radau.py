@@ -126,6 +126,8 @@ class RadauStepper:
         parts = []
         for forcing in self._system.forcings:
             values = self._at_stages(forcing.signal) if forcing.signal else np.ones((*self._times.shape, 1))
+            if forcing.signal and forcing.signal.is_unbounded:  # the stages miss a share of its integral
+                values += (forcing.signal.means(self._edges) - _INTEGRALS[-1] @ values)[:, None]
             if forcing.differentiated:
                 before = np.r_[np.zeros_like(values[:1, -1:]), values[:-1, -1:]]
                 values = _DERIVATIVE @ (values - before) / self._widths[:, None, None]

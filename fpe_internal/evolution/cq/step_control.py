@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpe_internal.arrays import Array, ratio
+from fpe_internal.evolution.cq.amplitudes import attained_order
 from fpe_internal.evolution.cq.stepper import Stepper
 from fpe_internal.semidiscrete.system import SteppedSystem, Trajectory
 
@@ -58,7 +59,7 @@ def converged_runs(
                 change = np.array([system.norm(new.density[0] - old.density[0]) for new, old in pairs])
                 sizes = np.array([system.norm(output.density[0]) for output in outputs])
                 # Richardson's estimate, at no better than the order seen, with a factor 2 for safety.
-                gain = np.clip(ratio(change_before, change), _LEAST_GAIN, 2**stepper.scheme.bdf_order)
+                gain = np.minimum(ratio(change_before, change).clip(_LEAST_GAIN), _best_gain(stepper))
                 errors = 2 * change / (gain - 1)
                 resolved = errors <= np.maximum(tolerance * sizes, _ROUNDING * sizes.max())
                 order_seen = change_before.any() or not change.any()
@@ -66,3 +67,9 @@ def converged_runs(
                     yield Run(outputs, errors, sizes, steps)
                     break
             earlier, steps = outputs, 2 * steps
+
+
+def _best_gain(stepper: Stepper) -> float:
+    """By what factor a doubling of the steps can lower the error in the end."""
+    order, signals = stepper.scheme.bdf_order, (forcing.signal for forcing in stepper.system.forcings)
+    return 2.0 ** min((attained_order(signal, order) for signal in signals if signal), default=order)

@@ -217,6 +217,8 @@ def _typical(signal: Signal | None, t: float) -> Array:
     """The root mean square along the principal direction: a plain mean would lose a signal that oscillates."""
     if signal is None:
         return np.ones(1)
+    if signal.is_unbounded:  # its square may have no integral
+        return signal.means(np.array([0, t]))[0]
     pieces = signal.pieces
     before = pieces.edges[:-1] < t
     values = pieces.values[before, :, 0] * np.sqrt(pieces.widths[before, None, None] / t / pieces.values.shape[1])
