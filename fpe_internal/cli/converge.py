@@ -10,7 +10,8 @@ from fpe_internal.io.files import write_csv, write_figure, write_text
 from fpe_internal.parallel import on_root
 from fpe_internal.studies.convergence import converge
 
-_FILES = _TABLE, _LATEX, _FIGURE = ("convergence.csv", "convergence.tex", "convergence.png")
+_FILES = ("convergence.csv", "convergence.tex", "convergence_typeset.tex", "convergence.png")
+_TABLE, _LATEX, _TYPESET, _FIGURE = _FILES
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +30,7 @@ def main(arguments: argparse.Namespace) -> None:
     def write() -> None:
         write_csv(directory / _TABLE, study.header, study.levels)
         write_text(directory / _LATEX, study.latex())
+        write_text(directory / _TYPESET, study.latex(typeset=True))
         write_figure(directory / _FIGURE, study.plot())
 
     print(study, flush=True)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from fpe_internal.cautions import Caution
 from fpe_internal.display import Listing, Tabular
-from fpe_internal.errors import AccuracyWarning, InputError, MeshWarning, ToleranceWarning
+from fpe_internal.errors import AccuracyWarning, InputError, StepWarning, ToleranceWarning
 from fpe_internal.io.case import Case, communicator, required_time
 from fpe_internal.mesh.refinement import refined
 from fpe_internal.model import checks
@@ -22,7 +22,8 @@ from fpe_internal.progress import Progress
 from fpe_internal.solving.budget import require_room
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.sweep import Sweep, Times
-from fpe_internal.studies import norms
+from fpe_internal.studies import latex, norms
+from fpe_internal.studies.missed_orders import Series, explained, last_rate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,11 +31,9 @@ if TYPE_CHECKING:
 _TOLERANCE = 1e-10  # below the errors that a study can reach, and above those of rounding
 _ROUNDING = 1e-14  # the least relative error of any solve
 _CLEAR_OF_SOLVER = 10  # an error this many times the solver's own still gives its rate to about 0.15
-_MISSED_ORDER = 0.5  # a rate that is this far below the order is nearer to the next lower one
 _FIRST_STEPS = 16
 _MOST_LEVELS = 24  # 2^24 steps are more than a Solver takes
-_LATEX = {**{sign: f"\\{sign}" for sign in "&%$#_{}"}, "\\": r"\textbackslash{}", "~": r"\textasciitilde{}"}
-_LATEX |= {"^": r"\textasciicircum{}", "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_NORMS = ("L2", "H1")
 
 
 class Level(NamedTuple):
@@ -49,7 +48,8 @@ class Level(NamedTuple):
     l2_error, h1_error
         The absolute error in the L2 norm and in the H1 seminorm.
     l2_rate, h1_rate
-        log2(the error of the row before / this one), or None in the first row.
+        log2(the error of the row before / this one), or None in the first row. It counts halvings of the cells or
+        of the step, although on a curved boundary `size` falls by a little less than half.
 
     Examples
     --------
@@ -86,6 +86,8 @@ class Study(Tabular):
         The rows, state by state and from coarse to fine.
     warnings
         What may make the rates misleading.
+    orders
+        The rates in L2 and in H1 that the elements or the scheme would reach on a smooth problem.
 
     Examples
     --------
@@ -102,6 +104,7 @@ class Study(Tabular):
     exact: bool
     levels: tuple[Level, ...]
     warnings: tuple[str, ...]
+    orders: tuple[int, ...] = ()
 
     @property
     def header(self) -> list[str]:
@@ -132,13 +135,19 @@ class Study(Tabular):
         """
         return [level for level in self.levels if level.state == state]
 
-    def latex(self) -> str:
+    def latex(self, *, typeset: bool = False) -> str:
         """The table for a paper.
+
+        Parameters
+        ----------
+        typeset
+            Whether to set the numbers in math mode, with powers of ten and errors to three digits, and to add a
+            caption that gives the time, the reference and the meaning of the rates.
 
         Returns
         -------
         str
-            A `tabular` environment that needs no package.
+            A `tabular` environment that needs no package; with `typeset`, inside a `table` environment.
 
         Examples
         --------
@@ -151,11 +160,17 @@ class Study(Tabular):
         """
         size = "$h$" if self.vary == "space" else r"$\tau$"
         header = ["state", self.header[1], size, "$L^2$ error", "rate", "$H^1$ error", "rate"]
-        # The braces keep a name that starts with [ or * from being read as an option of the line break before it.
-        rows = [["{" + "".join(_LATEX.get(c, c) for c in name) + "}", *rest] for name, *rest in self._rows()]
-        lines = [" & ".join(row) + r" \\" for row in (header, *rows)]
-        body = [r"\begin{tabular}{lrrrrrr}", r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}"]
-        return "\n".join(body) + "\n"
+        if not typeset:
+            return latex.tabular(header, [[latex.verbatim(name), *rest] for name, *rest in self._rows()])
+        rows = [
+            [latex.verbatim(name), *(f"${latex.number(cell)}$" if cell else "" for cell in rest)]
+            for name, *rest in self._rows(error_format=".2e")
+        ]
+        caption = (
+            f"Errors at $t = {latex.number(f'{self.t:g}')}$ against {self._reference}, in the $L^2$ norm and the $H^1$ "
+            rf"seminorm. A rate is $\log_2$ of the ratio of successive errors, as {self._halved}."
+        )
+        return latex.captioned(latex.tabular(header, rows), caption)
 
     def plot(self) -> "Figure":
         """Draw the errors against the mesh width or the step, on logarithmic axes.
@@ -163,7 +178,7 @@ class Study(Tabular):
         Returns
         -------
         matplotlib.figure.Figure
-            With a panel for each norm.
+            With a panel for each norm, and in each a line whose slope is the expected order.
 
         Examples
         --------
@@ -182,18 +197,35 @@ class Study(Tabular):
             by_norm["L2"].append(ErrorCurve(state, [level.l2_error for level in levels], levels[-1].l2_rate))
             by_norm["H1"].append(ErrorCurve(state, [level.h1_error for level in levels], levels[-1].h1_rate))
         sizes = [level.size for level in levels]
-        return study_figure("mesh width h" if self.vary == "space" else "step τ", sizes, by_norm)
+        label = "mesh width h" if self.vary == "space" else "step τ"
+        return study_figure(label, sizes, by_norm, dict(zip(_NORMS, self.orders, strict=False)))
 
-    def _rows(self) -> list[list[str]]:
-        formats = ("s", "d", ".4g", ".3e", ".2f", ".3e", ".2f")
+    @property
+    def _reference(self) -> str:
+        return "the exact solution" if self.exact else "the next level"
+
+    @property
+    def _halved(self) -> str:
+        if self.vary == "time":
+            return "the step is halved"
+        sizes = [level.size for level in self.of(self.levels[0].state)]
+        halves = all(math.isclose(coarse, 2 * fine, rel_tol=1e-6) for coarse, fine in itertools.pairwise(sizes))
+        return (
+            "the mesh width is halved"
+            if halves
+            else "every edge is split in two, although the widest cell shrinks by less"
+        )
+
+    def _rows(self, error_format: str = ".3e") -> list[list[str]]:
+        formats = ("s", "d", ".4g", error_format, ".2f", error_format, ".2f")
         return [["" if v is None else format(v, f) for v, f in zip(row, formats, strict=True)] for row in self.levels]
 
     def _table(self) -> Listing:
-        against = "the exact solution" if self.exact else "the next level"
+        title = f"Convergence in {self.vary} at t = {self.t:g}, against {self._reference}"
         notes = [f"warning: {warning}" for warning in self.warnings]
-        return Listing(
-            f"Convergence in {self.vary} at t = {self.t:g}, against {against}", self.header, self._rows(), notes
-        )
+        if any(level.l2_rate is not None for level in self.levels):
+            notes.insert(0, f"A rate is log2 of the ratio of successive errors, as {self._halved}.")
+        return Listing(title, self.header, self._rows(), notes)
 
 
 def converge(
@@ -258,7 +290,9 @@ def converge(
         raise InputError("states: exact is given for some states only; give it for all, or for none")
     count = levels if exact else levels + 1
     runs = _in_space(subject, solver, count) if vary == "space" else _in_time(subject, solver, count)
-    cautions: list[str] = []
+    cautions: list[Caution] = []
+    changes: list[list[tuple[float, float]]] = []  # [level, state, norm]
+    may_have_floor, previous = exact and solver.steps is not None, None
     rows: dict[str, list[Level]] = {state.name: [] for state in subject.states}
     comm = communicator(subject) if isinstance(subject, Case) else subject.domain.mesh.comm
     # Not inside a generator: after an error, the garbage collector would close the sweep, and on each rank apart.
@@ -274,21 +308,37 @@ def converge(
         solutions = itertools.starmap(solved, runs)
         for solution, finer in ((s, s) for s in solutions) if exact else itertools.pairwise(solutions):
             distances = norms.from_exact(solution) if exact else norms.between(solution, finer)
+            if may_have_floor and previous is not None:
+                changes.append(norms.between(previous, solution))
+            previous = solution if may_have_floor else None
             for (name, earlier), (l2, h1) in zip(rows.items(), distances, strict=True):
-                l2_rate = _rate(earlier[-1].l2_error, l2) if earlier else None
-                h1_rate = _rate(earlier[-1].h1_error, h1) if earlier else None
+                l2_rate = last_rate([*(level.l2_error for level in earlier), l2])
+                h1_rate = last_rate([*(level.h1_error for level in earlier), h1])
                 earlier.append(Level(name, *_resolution(solution, vary, time), l2, l2_rate, h1, h1_rate))
             norm = math.hypot(*(solution.observables[f"norm.{name}"][-1] for name in rows))
             solver_error = max(_ROUNDING, finer.error_estimate) * norm
             if math.hypot(*(l2 for l2, _ in distances)) < _CLEAR_OF_SOLVER * solver_error:
                 text = "the finest errors are near the solver's own, so their rates mean little"
                 cautions.append(Caution(text, ToleranceWarning))
-    slowest = min(own[-1].l2_rate or math.inf for own in rows.values())
-    if exact and vary == "time" and slowest < solver.bdf_order - _MISSED_ORDER:
-        text = "errors against the exact solution include that of the mesh, which may hide the order"
-        cautions.append(Caution(text, MeshWarning))
+    degree = solution.problem.degree
+    orders = (degree + 1, degree) if vary == "space" else (solver.bdf_order, solver.bdf_order)
+    # Steps that are known to fail on the finest level, or the solver's own error, explain any rate.
+    if not any(c.is_a(ToleranceWarning) for c in cautions) and not any(c.is_a(StepWarning) for c in finer.warnings):
+        cautions += explained(vary, list(_series(rows, changes, orders)))
     found = tuple(itertools.chain(*rows.values()))
-    return Study(vary, float(time.values[-1]), exact, found, tuple(dict.fromkeys(cautions)))
+    return Study(vary, float(time.values[-1]), exact, found, tuple(dict.fromkeys(cautions)), orders)
+
+
+def _series(
+    rows: dict[str, list[Level]], changes: list[list[tuple[float, float]]], orders: tuple[int, int]
+) -> Iterator[Series]:
+    """Without the states whose errors are only the rounding of the others'."""
+    largest = max(levels[-1].l2_error for levels in rows.values())
+    for state, (name, levels) in enumerate(rows.items()):
+        if levels[-1].l2_error > _TOLERANCE * largest:
+            errors = [level.l2_error for level in levels], [level.h1_error for level in levels]
+            for index, norm in enumerate(_NORMS):
+                yield Series(name, norm, orders[index], errors[index], [own[state][index] for own in changes])
 
 
 def _tightened(solver: Solver, vary: str) -> Solver:
@@ -326,7 +376,3 @@ def _resolution(solution: Solution, vary: str, time: Time) -> tuple[int, float]:
     if vary == "time":
         return solution.statistics["steps"], time.horizon / solution.statistics["steps"]
     return norms.cells_and_width(solution.problem.domain.mesh)
-
-
-def _rate(coarse: float, fine: float) -> float | None:
-    return math.log2(coarse / fine) if coarse and fine else None
