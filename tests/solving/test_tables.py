@@ -134,7 +134,7 @@ def test_a_table_that_the_run_never_reaches_is_pointed_out():
 
 
 def test_so_is_one_in_the_weight_of_a_region():
-    observe = fpe.Observe(regions={"beam": fpe.Table(x=[100, 200], y=[1, 2], outside=0.5)})
+    observe = fpe.Observe(regions={"beam": fpe.formula("w(x)", w=fpe.Table(x=[100, 200], y=[1, 2], outside=0.5))})
     with pytest.warns(fpe.InputWarning, match="observe.regions.beam: .*covers 100 to 200"):
         fpe.solve(fpe.Problem(grid(4), [fpe.State("a", 1, initial=1)], observe=observe), [0.1])
 
