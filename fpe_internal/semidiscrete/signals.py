@@ -46,7 +46,7 @@ _SCAN, _BATCH = 20_000, 4000
 _CUBIC_SHARE = 1e-3
 # [derivative, degree, degree]: from Legendre coefficients to those of a derivative.
 _DERIVATIVES = np.array(
-    [np.pad(legendre.legder(np.eye(piecewise.POINTS), j), ((0, j), (0, 0))) for j in range(CUBIC_TERMS)]
+    [np.pad(legendre.legder(np.eye(piecewise.POINTS), j), ((0, j), (0, 0))) for j in range(CUBIC_TERMS + 1)]
 )
 
 
@@ -138,12 +138,18 @@ class Signal:
         return np.where(is_linear[panels], since_start, np.minimum(since_start, _CUBIC_SHARE * pieces.widths[panels]))
 
     def taylor(self, times: Array, lags: Array) -> Array:
-        """g and its first three derivatives at times - lags, within `cubic_spans`: [time, component, derivative]."""
+        """A cubic for g within `cubic_spans`, by its derivatives at times - lags: [time, component, derivative].
+
+        Taylor's would miss g's slope at the `times`, which a flux through a fixed wall needs. Hermite's has it: it
+        keeps the term in s^4 as 2 lag s^3 - lag^2 s^2, which has the same value and slope at s = 0 and at s = lag.
+        """
         pieces, panels = self.pieces, self._panels_before(times)
         basis = piecewise.legendre_at(pieces.edges, (times - lags)[:, None], panels)
-        per_unit_time = (2 / pieces.widths[panels, None]) ** np.arange(CUBIC_TERMS)
+        per_unit_time = (2 / pieces.widths[panels, None]) ** np.arange(CUBIC_TERMS + 1)
         derivatives = (basis[:, 0] @ _DERIVATIVES).swapaxes(0, 1) * per_unit_time[:, :, None]
-        return (derivatives @ self._significant[panels]).swapaxes(1, 2)
+        value, slope, second, third, fourth = (derivatives @ self._significant[panels]).swapaxes(0, 1)
+        lags = lags[:, None]
+        return np.stack([value, slope, second - fourth * lags**2 / 12, third + fourth * lags / 2], axis=2)
 
     def magnitudes(self) -> Array:
         """The weight of each component: its largest share of all that the signal has reached until then."""

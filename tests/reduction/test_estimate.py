@@ -178,6 +178,12 @@ def test_an_escape_beyond_the_search_is_not_called_never():
     assert any("later than can be resolved" in warning for warning in judge(157).warnings)
 
 
+def test_the_flux_through_a_wall_whose_density_oscillates():
+    """It needs the slope of that density at the output time, and not only its values."""
+    record = judge(5021)
+    assert record.flux_error < record.tolerance / 20
+
+
 def test_an_unstable_discrete_system_is_warned_of():
     """A rate of 8e5 in one of four columns of cells. The oracle's mass grows from 17 to 47,000, and ours is -3."""
     problem, times, tolerance = problem_for(655).posed()
