@@ -19,6 +19,8 @@ SEARCH_RANGE = 1e30
 # Times in one window of the search: one for each factor of 2.
 _SAMPLES = 8
 _MOST_NEWTON_STEPS = 40
+# Once rounding leaves this error in S, later times tell nothing, and inverting at them takes ever longer.
+_LOST = 0.1
 # The transform is followed towards z = 0 in steps of this factor.
 _TOWARDS_ZERO = 1e-4
 # And along the imaginary axis, where it settles like the frequency's square, in so many steps of this one.
@@ -158,13 +160,18 @@ class SurvivalCurve:
         activity = self.system.resolve(z.astype(complex), self.system.loads[:1])[:, 0].real
         return self.shares(activity / kernels(self.system.memories, z)[:, :, None])
 
-    def crossings(self, levels: Array, start: float) -> Array:
-        """When S falls to each of `levels`: infinite if it never does, and NaN if it has before any time tried."""
-        times = start * WINDOW ** (np.arange(1 - _SAMPLES, 1) / _SAMPLES)
+    def crossings(self, levels: Array, start: float) -> tuple[Array, float]:
+        """When S falls to each of `levels`: infinite if it never does, and NaN if it has before any time tried.
+
+        With them comes the horizon up to which "never" holds: `start` times SEARCH_RANGE, unless rounding hides S.
+        """
+        times, horizon = start * WINDOW ** (np.arange(1 - _SAMPLES, 1) / _SAMPLES), start * SEARCH_RANGE
         survival = self.at(times)[0]
-        while survival[-1] > levels.min() and times[-1] < start * SEARCH_RANGE and not self.growth:
-            times = np.r_[times, later := times[-_SAMPLES:] * WINDOW]
-            survival = np.r_[survival, self.at(later)[0]]
+        while survival[-1] > levels.min() and times[-1] < horizon and not self.growth:
+            further, _, errors = self.at(later := times[-_SAMPLES:] * WINDOW)
+            times, survival = np.r_[times, later], np.r_[survival, further]
+            if errors.max() > _LOST:
+                horizon = float(times[-1])
         while survival[0] <= levels.max() and times[0] > start / SEARCH_RANGE:
             times = np.r_[earlier := times[:_SAMPLES] / WINDOW, times]
             survival = np.r_[self.at(earlier)[0], survival]
@@ -174,7 +181,7 @@ class SurvivalCurve:
             after = below.argmax(axis=0)[bracketed]
             share = (survival[after - 1] - levels[bracketed]) / (survival[after - 1] - survival[after])
             found[bracketed] = self._refined(levels[bracketed], np.log(times[after - 1]), np.log(times[after]), share)
-        return found
+        return found, horizon
 
     def final_level(self, t: float) -> float:
         """Where S ends, if it goes on from `t` as the power law that it follows there: S - |t dS/dt| / order."""

@@ -98,22 +98,25 @@ class _Search:
 
     def quantiles(self, survivals: Array) -> tuple[Array, Array]:
         end, errors = self._request.end, np.zeros(len(survivals))
-        found = self._comm.bcast(self._curve().crossings(survivals, end))
+        found, horizon = self._comm.bcast(self._curve().crossings(survivals, end))
         for _ in range(_MOST_ROUNDS):
             if not (sought := ~np.isnan(found) & (np.isfinite(found) | (not self._request.growth))).any():
                 break
             never, before = np.isinf(found[sought]), self._model
             # "Never" is a claim too: that the survival at the end of the search is right.
-            errors[sought] = self._converge_at(np.where(never, end * SEARCH_RANGE, found[sought]), never)
+            errors[sought] = self._converge_at(np.where(never, horizon, found[sought]), never)
             if self._model is not None and before is not None and self._model.same_as(before):
                 break
-            earlier, found = found, self._comm.bcast(self._curve().crossings(survivals, end))
-            if np.allclose(np.log(found), np.log(earlier), rtol=0, atol=math.log(_NEARBY), equal_nan=True):
+            earlier = np.r_[found, horizon]
+            found, horizon = self._comm.bcast(self._curve().crossings(survivals, end))
+            if np.allclose(np.log([*found, horizon]), np.log(earlier), rtol=0, atol=math.log(_NEARBY), equal_nan=True):
                 break
         else:
             errors[:] = np.inf
-        if np.isinf(found).any() and not self._request.growth:
-            lowest = self._comm.bcast(self._curve().final_level(end * SEARCH_RANGE))
+        if horizon < end * SEARCH_RANGE:
+            errors[np.isinf(found)] = np.inf
+        elif np.isinf(found).any() and not self._request.growth:
+            lowest = self._comm.bcast(self._curve().final_level(horizon))
             errors[np.isinf(found) & (lowest < survivals)] = np.inf
         return found, errors
 
