@@ -9,7 +9,8 @@ Here R_j is the response to t^j / j!, and h that to an impulse. Lags are grouped
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -18,7 +19,7 @@ import scipy.sparse
 
 from fpe_internal.arrays import Array, lengths
 from fpe_internal.evolution.laplace.bromwich import REACH
-from fpe_internal.evolution.laplace.convolution import convolution_weights
+from fpe_internal.evolution.laplace.drives import Drive, KnownTables
 from fpe_internal.evolution.laplace.line import MAX_PANELS, Line, Responses
 from fpe_internal.semidiscrete import piecewise
 from fpe_internal.semidiscrete.piecewise import POINTS
@@ -49,11 +50,14 @@ class Inversion:
     """Inverts one system after another at the same ascending positive `times`.
 
     Each starts from the panels that served the last, so that similar systems share their weights. One line serves
-    the lags within the ratio `window`.
+    the lags within the ratio `window`. With `tables`, signals that differ by a gain and an offset share theirs too.
     """
 
-    def __init__(self, times: Array, tolerance: float, window: float = WINDOW) -> None:
+    def __init__(
+        self, times: Array, tolerance: float, window: float = WINDOW, tables: KnownTables | None = None
+    ) -> None:
         self.times, self._tolerance, self._window = times, tolerance, window
+        self._drive = tables.drive if tables else Drive
         self._edges: dict[tuple[object, ...], Array] = {}
 
     @property
@@ -76,7 +80,7 @@ class Inversion:
             system, weights = diagonalised[0], weights @ diagonalised[1].T
         sizes = lengths(weights, (1, 2)).clip(np.finfo(float).tiny)
         outputs = weights.transpose(1, 2, 0) / sizes
-        if any(term.mixing is not None for term in _terms(system, self.times)):  # it needs every unknown
+        if any(term.mixing is not None for term in _terms(system, self.times, self._drive)):  # it needs every unknown
             return self(system, growth).with_unknowns(lambda values: np.einsum("tsu,ksu->tsk", values, weights))
         return self._evolved(system, growth, outputs).with_unknowns(lambda values: values * sizes)
 
@@ -111,7 +115,7 @@ class Inversion:
 
     def _inverted(self, system: SmallSystem, growth: float, outputs: Array | None) -> Trajectory:
         times, total = self.times, _Total(system, self.times, outputs)
-        terms = _terms(system, times)
+        terms = _terms(system, times, self._drive)
         if not terms:
             return total.trajectory()
         inputs, top = np.concatenate([term.inputs for term in terms]), times[-1]
@@ -137,13 +141,13 @@ class Inversion:
     ) -> None:
         """A response that grows or decays exponentially varies too much within a panel to be tabulated."""
         rows = np.flatnonzero(term.local_within(bottom, top))
-        lags = term.local_lags[rows]
+        lags, places = _distinct(term.local_lags[rows])
         for degree in np.flatnonzero(term.taylor[rows].any(axis=(0, 1))):
-            amplitude, responses = term.forcing.transfer(line.z) / line.z ** (degree + 1), None
+            amplitude, responses = term.transfers(line.z) / line.z[:, None] ** (degree + 1), None
             if may_tabulate and len(lags) > _MANY_LAGS:
                 responses = self._interpolated(line, term, amplitude, _lag_edges(bottom, lags.min(), top), degree, lags)
             responses = responses or line.responses(term.place, amplitude, lags)
-            total.add_each(rows, term, term.taylor[rows, :, degree], responses)
+            total.add_each(rows, term, term.taylor[rows, :, degree], responses[places])
 
     def _interpolated(
         self, line: Line, term: "_Term", amplitude: Array, edges: Array, name: object, lags: Array
@@ -169,35 +173,56 @@ class Inversion:
 
     def _add_convolution(self, total: "_Total", line: Line, term: "_Term", bottom: float, top: float) -> None:
         rows = np.flatnonzero(term.convolved_within(bottom, top))
-        if term.forcing.signal is None or not len(rows):
+        if term.signal is None or not len(rows):
             return
-        transfer, shortest = term.forcing.transfer(line.z), term.first_lags[rows].min()
+        transfer, shortest = term.transfers(line.z), term.first_lags[rows].min()
         edges, impulse = self._tabulated(line, term, transfer, _lag_edges(bottom, shortest, top), "impulse")
-        batch = max(1, _BATCH // len(term.forcing.vectors))
+        batch = max(1, _BATCH // term.taylor.shape[1])
         for part in np.split(rows, np.arange(batch, len(rows), batch)):
-            lags = self.times[part].tobytes(), term.local_lags[part].tobytes()
-            total.add(part, term, *_convolution_weights(term.forcing.signal, edges.tobytes(), *lags), impulse)
+            total.add(part, term, *term.drive.weights(edges, self.times[part], term.local_lags[part]), impulse)
 
 
 @dataclass(frozen=True, eq=False)
 class _Term:
-    """One forcing's share of the solution.
+    """The share of the solution that is due to one signal. Its `forcings`, such as the parts of a prescribed density,
+    are added up on the line, and inverted once.
 
-    The line solves for `inputs`, which have the `place` among all terms' inputs. They are the forcing's own vectors,
+    The line solves for `inputs`, which have the `place` among all terms' inputs. They are the forcings' own vectors,
     unless there is a `mixing`: the response to vector k is then sum_j mixing[k, j, unknown] x that to input j.
     At each time, `taylor[time, component, j]` multiplies R_j(local lag), and the convolution starts at the first lag.
     """
 
-    forcing: Forcing
+    forcings: tuple[Forcing, ...]
     loads: slice
     inputs: Array
     place: slice
     mixing: Array | None
-    times: Array
+    drive: Drive
     local_lags: Array
     taylor: Array
     first_lags: Array
     last_lags: Array
+
+    @property
+    def signal(self) -> Signal | None:
+        return self.forcings[0].signal
+
+    def transfers(self, z: Array) -> Array:
+        """As [frequency, forcing]."""
+        return np.column_stack([forcing.transfer(z) for forcing in self.forcings])
+
+    def joined(self, following: "_Term") -> "_Term | None":
+        """Both as one, if they have one signal."""
+        is_mixed = self.mixing is not None or following.mixing is not None
+        if self.signal is None or following.signal is not self.signal or is_mixed:
+            return None
+        return replace(
+            self,
+            forcings=self.forcings + following.forcings,
+            loads=slice(self.loads.start, following.loads.stop),
+            inputs=np.concatenate([self.inputs, following.inputs]),
+            place=slice(self.place.start, following.place.stop),
+        )
 
     @property
     def shortest_lag(self) -> float:
@@ -215,7 +240,7 @@ class _Term:
         return float(np.r_[self.local_lags[self.local_within(bottom, top)], convolved].min(initial=np.inf))
 
 
-def _terms(system: SmallSystem, times: Array) -> list[_Term]:
+def _terms(system: SmallSystem, times: Array, drive_of: Callable[[Signal | None], Drive]) -> list[_Term]:
     terms: list[_Term] = []
     for forcing, loads in load_slices(system.forcings):
         inputs, mixing = forcing.vectors, None
@@ -225,9 +250,19 @@ def _terms(system: SmallSystem, times: Array) -> list[_Term]:
         if system.diagonal and 0 < len(loaded) < len(inputs):  # a unit load on a state serves all shapes on it
             inputs, mixing = np.eye(inputs.shape[1])[loaded, :, None] * np.ones(inputs.shape[2]), inputs[:, loaded]
         start = terms[-1].place.stop if terms else 0
-        lags = _lags(forcing.signal, times.tobytes())
-        terms.append(_Term(forcing, loads, inputs, slice(start, start + len(inputs)), mixing, times, *lags))
+        drive, place = drive_of(forcing.signal), slice(start, start + len(inputs))
+        term = _Term((forcing,), loads, inputs, place, mixing, drive, *drive.lags(times))
+        if terms and (both := terms[-1].joined(term)):
+            terms[-1] = both
+        else:
+            terms.append(term)
     return terms
+
+
+def _distinct(lags: Array) -> tuple[Array, Array | slice]:
+    """The lags without repeats, and where each is among those. Outputs that keep pace with a table have few."""
+    distinct, places = np.unique(lags, return_inverse=True)
+    return (distinct, places) if len(distinct) < len(lags) else (lags, slice(None))
 
 
 def _lag_edges(bottom: float, shortest: float, top: float) -> Array:
@@ -247,7 +282,9 @@ class _Total:
 
     def add_each(self, rows: Array, term: _Term, weights: Array, responses: Responses) -> None:
         """weights[row, component] times the responses at that row's own lag."""
-        self._amplitudes[rows, term.loads] += weights * responses.amplitudes[:, None]
+        self._amplitudes[rows, term.loads] += (responses.amplitudes[:, :, None] * weights[:, None]).reshape(
+            len(rows), -1
+        )
         # [row, input, unknown]
         factors = weights[:, :, None] if term.mixing is None else np.tensordot(weights, term.mixing, 1)
         for index in range(factors.shape[1]):
@@ -256,7 +293,7 @@ class _Total:
 
     def add(self, rows: Array, term: _Term, weights: Array, magnitudes: Array, responses: Responses) -> None:
         """The sum over lags of weights[row, component, lag], which have these `magnitudes`, times the responses."""
-        self._amplitudes[rows, term.loads] += weights @ responses.amplitudes
+        self._amplitudes[rows, term.loads] += (weights @ responses.amplitudes).swapaxes(1, 2).reshape(len(rows), -1)
         if term.mixing is None:
             self._values[_as_slice(rows)] += np.tensordot(weights, responses.values, ((1, 2), (1, 0)))
             self._errors[rows] += np.tensordot(magnitudes, responses.errors, ((1, 2), (1, 0)))
@@ -286,27 +323,6 @@ def _interpolation(edge_bytes: bytes, lag_bytes: bytes) -> tuple[Any, Array]:
     nodes = POINTS * panels[:, None] + np.arange(POINTS)
     rows = weights.ravel(), nodes.ravel(), POINTS * np.arange(len(lags) + 1)
     return scipy.sparse.csr_array(rows, (len(lags), POINTS * (len(edges) - 1))), panels
-
-
-# These two depend on the signal alone, and a growing basis or a fit asks for them again and again.
-@lru_cache(maxsize=24)
-def _lags(signal: Signal | None, time_bytes: bytes) -> tuple[Array, Array, Array, Array]:
-    """For each time: the local lag, the cubic within it, and the least and greatest lag beyond it where g is not 0."""
-    times = np.frombuffer(time_bytes)
-    if signal is None:
-        return times, np.ones((len(times), 1, 1)), times, times
-    local = signal.cubic_spans(times)
-    edges, active = signal.pieces.edges, np.flatnonzero(signal.pieces.sizes[:, 0])
-    if not len(active):
-        return local, signal.taylor(times, local), times, times
-    latest = active[(np.searchsorted(edges[active], times - local) - 1).clip(0)]
-    return local, signal.taylor(times, local), np.maximum(local, times - edges[latest + 1]), times - edges[active[0]]
-
-
-@lru_cache(maxsize=24)
-def _convolution_weights(signal: Signal, edges: bytes, times: bytes, least_lags: bytes) -> tuple[Array, Array]:
-    weights = convolution_weights(signal.pieces, *map(np.frombuffer, (edges, times, least_lags)))
-    return weights, abs(weights)
 
 
 def _pole_height(system: SmallSystem, growth: float) -> float:

@@ -28,12 +28,15 @@ _SKETCHES = 2  # random outputs that stand for the whole solution; see _sketch
 class Responses:
     """values[lag, load, quantity, state, unknown] for the quantities G, U and dG/dt, and G's errors[lag, load].
 
-    `amplitudes[lag]` is the time factor of the load itself.
+    `amplitudes[lag, part]` are the time factors of the load's own parts.
     """
 
     values: Array
     amplitudes: Array
     errors: Array
+
+    def __getitem__(self, lags: Array | slice) -> "Responses":
+        return Responses(self.values[lags], self.amplitudes[lags], self.errors[lags])
 
 
 class Line:
@@ -76,17 +79,13 @@ class Line:
             self._density = self._density[..., : outputs.shape[2]]
 
     def responses(self, loads: slice, amplitude: Array, lags: Array) -> Responses:
-        """At `lags`, to the loads times the function of time whose transform on the line is `amplitude`."""
-        density = self._density[:, loads]
-        factors = np.stack(np.broadcast_arrays(1, self._kernels, self.z[:, None]), axis=1) * amplitude[:, None, None]
-        values, amplitudes, errors = self._inverted(
-            lags,
-            density[:, :, None] * factors[:, None, :, :, None],
-            amplitude,
-            abs(amplitude)[:, None] * self._noise[:, loads],
-        )
-        missed = np.outer(np.exp(self._abscissa * lags), abs(amplitude) @ self._missed[:, loads])
-        return Responses(values, amplitudes, errors + missed)
+        """At `lags`, to a sum of parts. The `loads` are those of one part after another, and each part has a function
+        of time whose transform on the line is amplitude[node, part]."""
+        density, noise, missed = self._summed(loads, amplitude)
+        factors = np.stack(np.broadcast_arrays(1, self._kernels, self.z[:, None]), axis=1)
+        transforms = density[:, :, None] * factors[:, None, :, :, None]
+        values, amplitudes, errors = self._inverted(lags, transforms, amplitude, noise)
+        return Responses(values, amplitudes, errors + np.outer(np.exp(self._abscissa * lags), missed.sum(axis=0)))
 
     def tabulated(
         self, loads: slice, amplitude: Array, edges: Array, budget: int, likely_enough: bool
@@ -109,9 +108,19 @@ class Line:
         responses.errors[:] += np.repeat(errors, POINTS, axis=0)
         return edges, responses
 
+    def _summed(self, loads: slice, amplitude: Array) -> tuple[Array, Array, Array]:
+        """The parts' G(z) times their amplitudes, with its noise and what the panels have missed of it."""
+
+        def summed(values: Array, factors: Array) -> Array:
+            by_part = values[:, loads].reshape(*factors.shape, -1, *values.shape[2:])
+            return np.einsum("np,np...->n...", factors, by_part)
+
+        sizes = abs(amplitude)
+        return summed(self._density, amplitude), summed(self._noise, sizes), summed(self._missed, sizes)
+
     def _resolved_lags(self, loads: slice, amplitude: Array, edges: Array, budget: int) -> Piecewise:
-        density = _conjugate_columns(self._density[:, loads] * amplitude[:, None, None, None])
-        noise = self._noise[:, loads].sum(axis=1) * abs(amplitude)
+        transforms, noises, _ = self._summed(loads, amplitude)
+        density, noise = _conjugate_columns(transforms), noises.sum(axis=1)
 
         def response(lags: Array) -> Array:
             parts = [weights.view(float) @ density for weights, _ in self._weights(lags)]
@@ -127,7 +136,7 @@ class Line:
         parts = [(w.view(float) @ columns, (w @ amplitude).real, sizes @ noise) for w, sizes in self._weights(lags)]
         values, amplitudes, errors = map(np.concatenate, zip(*parts, strict=True))
         values *= growth
-        return values.reshape(len(lags), *transforms.shape[1:]), growth[:, 0] * amplitudes, growth * errors
+        return values.reshape(len(lags), *transforms.shape[1:]), growth * amplitudes, growth * errors
 
     def _weights(self, lags: Array) -> Iterator[tuple[Array, Array]]:
         """w[lag, node], with f(lag) = exp(abscissa lag) Re w @ F(z), and |w|; for some lags at a time."""
