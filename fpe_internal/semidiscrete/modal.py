@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +14,8 @@ from fpe_internal.semidiscrete.small import ProjectedSystem
 
 # Frequencies are taken in batches whose N x N inverses hold about this many numbers.
 _BATCH_ENTRIES = 2_000_000
+# Back substitution takes so many modes at a time, so that most of its work is in products of matrices.
+_BLOCK_MODES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +38,12 @@ class ModalSystem(ProjectedSystem):
         return dataclasses.replace(self, forcings=forcings, operator=eigenvalues), vectors.T
 
     def resolve(self, z: Array, loads: Array) -> Array:
-        if self._drifts_alone:
+        if self._moves_alone:
             return self._in_batches(z, lambda part: self._resolve_mobile(part, loads, None))
         return self._in_batches(z, lambda part: self._resolve(part, loads))
 
     def resolve_outputs(self, z: Array, loads: Array, outputs: Array) -> Array:
-        if self._drifts_alone:
+        if self._moves_alone:
             return self._in_batches(z, lambda part: self._resolve_mobile(part, loads, outputs))
         return super().resolve_outputs(z, loads, outputs)
 
@@ -63,8 +65,8 @@ class ModalSystem(ProjectedSystem):
         return bool(np.array_equal(self.operator, self.operator.T))
 
     @property
-    def _drifts_alone(self) -> bool:
-        """Whether one state drifts and the others stand still, as in a column."""
+    def _moves_alone(self) -> bool:
+        """Whether one state drifts and the others stand still, as in a column. Without drift, modes cost still less."""
         return np.count_nonzero(self.scales) == 1 and not self._symmetric
 
     def _in_batches(self, z: Array, resolve: Callable[[Array], Array]) -> Array:
@@ -77,10 +79,7 @@ class ModalSystem(ProjectedSystem):
         """operator = vectors @ triangle @ vectors^H"""
         if self.diagonal:
             return self.operator, np.eye(len(self.operator))
-        if self._symmetric:
-            values, vectors = np.linalg.eigh(self.operator)
-            return np.diag(values), vectors
-        return _triangular(*scipy.linalg.schur(self.operator))
+        return _schur_form(self.operator.tobytes(), len(self.operator))
 
     def _resolve(self, z: Array, loads: Array) -> Array:
         triangle, vectors = self._schur
@@ -111,13 +110,10 @@ class ModalSystem(ProjectedSystem):
         following = response @ self.generator[still, mobile]  # [frequency, immobile state]
         shifts = (phi[:, mobile] + (phi[:, still] * following).sum(axis=1)) / scale
         modal_loads = (loads @ vectors.conj()).transpose(2, 0, 1) / scale  # [mode, load, state]
-        solved = np.repeat(modal_loads[:, :, mobile, None], len(z), axis=2)  # [mode, load, frequency]
+        solved = np.repeat(modal_loads[:, :, mobile, None].astype(complex), len(z), axis=2)  # [mode, load, frequency]
         if has_still_loads := loads[:, still].any():
             solved += modal_loads[:, :, still] @ (self.generator[mobile, still] @ response).T
-        flat = solved.reshape(len(solved), -1)
-        for mode in reversed(range(len(solved))):  # back substitution: each mode is driven by the later ones
-            flat[mode] -= triangle[mode, mode + 1 :] @ flat[mode + 1 :]
-            solved[mode] /= triangle[mode, mode] + shifts
+        flat = _back_substituted(triangle, shifts, solved).reshape(len(solved), -1)
         readout = vectors.T if outputs is None else np.hstack(list(vectors.T @ outputs))
         of_mobile = (flat.T @ readout).reshape(len(loads), len(z), 1 if outputs is None else len(outputs), -1)
         shares = np.ones(phi.shape, complex)
@@ -155,6 +151,55 @@ class ModalSystem(ProjectedSystem):
         matrices = diagonal[..., None] * np.eye(states) - self.generator
         matrices[..., fastest, :] = diagonal
         return np.linalg.inv(matrices) @ summing
+
+
+@dataclass(frozen=True, eq=False)
+class HeldSystem(ModalSystem):
+    """One state moves, and walls hold its density, but not that of the others: a stream with a storage zone.
+
+    So the mobile state has only the first unknowns, on which the `operator` acts. The immobile states have them all.
+    """
+
+    diagonal = False
+
+    def diagonalised(self) -> None:
+        return None
+
+    def slowest_decay(self) -> float:
+        still = np.flatnonzero(self.scales == 0)
+        at_the_walls = np.linalg.eigvals(-self.generator[np.ix_(still, still)])
+        return min(super().slowest_decay(), float(at_the_walls.real.min()))
+
+    @property
+    def _moves_alone(self) -> bool:
+        return True
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array]:
+        triangle, vectors = _schur_form(self.operator.tobytes(), len(self.operator))
+        return triangle, np.pad(vectors, ((0, self.loads.shape[-1] - len(vectors)), (0, 0)))
+
+
+def _back_substituted(triangle: Array, shifts: Array, values: Array) -> Array:
+    """(triangle + shift)^-1 values[mode, load, frequency], in place. Each mode is driven by the later ones."""
+    flat, reciprocals = values.reshape(len(values), -1), 1 / (np.diag(triangle)[:, None] + shifts)
+    for stop in range(len(values), 0, -_BLOCK_MODES):
+        start = max(0, stop - _BLOCK_MODES)
+        flat[start:stop] -= triangle[start:stop, stop:] @ flat[stop:]
+        for mode in reversed(range(start, stop)):
+            flat[mode] -= triangle[mode, mode + 1 : stop] @ flat[mode + 1 : stop]
+            values[mode] *= reciprocals[mode]
+    return values
+
+
+# Most of a fit's parameters leave the operator as it is.
+@lru_cache(maxsize=4)
+def _schur_form(operator_bytes: bytes, size: int) -> tuple[Array, Array]:
+    operator = np.frombuffer(operator_bytes).reshape(size, size)
+    if np.array_equal(operator, operator.T):
+        values, vectors = np.linalg.eigh(operator)
+        return np.diag(values), vectors
+    return _triangular(*scipy.linalg.schur(operator))
 
 
 def _triangular(blocks: Array, vectors: Array) -> tuple[Array, Array]:

@@ -37,6 +37,8 @@ _CHEAP, _AFFORDABLE = 3e4, 3e7
 _BEST_REFINEMENT, _EXTENSION_ACCURACY = 1e-14, 1e-8
 # Measured for a dense model of size m: its checks cost m^2 (m / 10 + 3 for each load).
 _DENSE_FACTORS, _DENSE_SOLVES = 0.1, 3.0
+# A reduction evolves about so many models, which grow to its final size.
+_CHECKS = 4
 # So many loads, or so many outputs, double the cost of the direct road.
 _LOADS_PER_DOUBLING, _OUTPUTS_PER_DOUBLING = 4, 200
 
@@ -98,9 +100,7 @@ class SmallModels:
         self._tolerance, self._gathered = solver.tolerance, Gathered(system)
         # The direct road cannot find the poles of a growing solution.
         self._may_gather = may_gather(system, solver) and not system.may_grow
-        self._effort = (1 + (len(system.loads.vectors) - 1) / _LOADS_PER_DOUBLING) * (
-            1 + outputs / _OUTPUTS_PER_DOUBLING
-        )
+        self._outputs = outputs
         self._direct = False
         self._subspace: Subspace | None = None
         self._extension = _SmoothExtension(system, solvers)
@@ -111,7 +111,7 @@ class SmallModels:
 
         The caller will use it for about so many `inversions`.
         """
-        self._direct = self._direct or (self._subspace is None and self._costs_at_most(self._reduction_work(band)))
+        self._direct = self.goes_direct(band)
         if not self._direct:
             reduced = self.reduced(band, probe, tolerance)
             failed = self._system.space.comm.bcast(reduced.failed(tolerance))
@@ -122,6 +122,19 @@ class SmallModels:
             model = self.direct_model
             rounding = model.system.rounding_error(band.low)
             return CheckedModel(model, [Errors.of_exact_model(watched, rounding) for watched in probe(model)])
+
+    def goes_direct(self, band: Band) -> bool:
+        """Whether `checked` would try no reduction."""
+        if self._direct or self._subspace is not None:
+            return self._direct
+        system = self._system
+        if system.shared_transport is not None or system.unknowns > MOST_GATHERED:
+            return self._costs_at_most(_CHEAP)
+        size = expected_size(system, band, self._tolerance)
+        dense = size**2 * (_DENSE_FACTORS * size + _DENSE_SOLVES * len(system.loads.vectors))
+        # The reduction's checks pay for the outputs too, and on a small mesh for as many unknowns in all.
+        outputs = self._outputs if system.unknowns > _CHECKS * size else 0
+        return self._costs_at_most(min(_AFFORDABLE, _CHEAP + dense), outputs)
 
     def reduced(self, band: Band, probe: Probe, tolerance: float) -> CheckedModel:
         with self._progress.phase("reduction"), self._progress.bar("basis", unit="vectors") as bar:
@@ -145,16 +158,10 @@ class SmallModels:
         fluxes = self._reduced_fluxes if isinstance(model, ReducedModel) else self._nodal_fluxes
         return View(self._system.space, model, self._system.loads.lifts, fluxes if with_fluxes else None)
 
-    def _reduction_work(self, band: Band) -> float:
-        """In the units of Gathered.work."""
-        system = self._system
-        if system.shared_transport is not None or system.unknowns > MOST_GATHERED:
-            return _CHEAP
-        size = expected_size(system, band, self._tolerance)
-        return min(_AFFORDABLE, _CHEAP + size**2 * (_DENSE_FACTORS * size + _DENSE_SOLVES * len(system.loads.vectors)))
-
-    def _costs_at_most(self, work: float) -> bool:
-        system = self._system
-        if not self._may_gather or self._effort * least_work(system) > work:
+    def _costs_at_most(self, work: float, outputs: int | None = None) -> bool:
+        """Of the direct road, for all outputs unless fewer are to count."""
+        system, outputs = self._system, self._outputs if outputs is None else outputs
+        effort = (1 + (len(system.loads.vectors) - 1) / _LOADS_PER_DOUBLING) * (1 + outputs / _OUTPUTS_PER_DOUBLING)
+        if not self._may_gather or effort * least_work(system) > work:
             return False
-        return self._effort * self._gathered.work <= work
+        return effort * self._gathered.work <= work

@@ -68,7 +68,11 @@ def model_growth(request: Request, model: Model, horizon: float) -> float:
 
 
 def laplace_route(request: Request, reason: str) -> tuple[Route, CheckedModel]:
-    times = watched_times(request.times)
+    # The direct road evolves one model alone, so what it watches may as well be the outputs.
+    fits_one_batch = len(request.times) * request.system.unknowns <= _BATCH_ENTRIES
+    times = (
+        request.times if fits_one_batch and request.models.goes_direct(request.band) else watched_times(request.times)
+    )
     watcher = Watcher(request, inverter(request, times))
     checked = request.models.checked(request.band, watcher, model_tolerance(request))
     model, account = checked.model, Account()

@@ -4,13 +4,14 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from fpe_internal.arrays import EPSILON, Array
+from fpe_internal.arrays import Array
+from fpe_internal.evolution.laplace.drives import KnownTables
 from fpe_internal.evolution.laplace.inversion import Inversion
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.observables.columns import Observables
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.model import ReducedModel, projected
-from fpe_internal.reduction.shifts import effective_shifts, largest_eigenvalue
+from fpe_internal.solving.all_modes import all_modes
 from fpe_internal.solving.models import Model
 from fpe_internal.solving.route import Request
 from fpe_internal.solving.transform import model_growth
@@ -22,20 +23,21 @@ _WINDOW = 4096.0
 # An inversion keeps the panels that any earlier trial needed, and so slows down as the search moves on. It starts
 # afresh once they are this many times as many as at first, or after so many trials.
 _MOST_BLOAT, _MOST_USES = 1.5, 40
-# Up to so many nodes, an operator's Schur form, or its eigenvectors, cost less than banded factors at each frequency.
-_MOST_MODES, _MOST_SYMMETRIC_MODES = 160, 300
-# Of the tolerance. Rounding is not smooth in the parameters, and differences magnify it.
-_SHARE_FOR_ROUNDING = 1e-3
 
 
 class Trials:
-    """A trial uses the bases of the last two solves together, which gives a slope to a parameter that reshapes data."""
+    """A trial uses the bases of the last two solves together, which gives a slope to a parameter that reshapes data.
+
+    On a small mesh it needs no basis. `exact` tells whether the last trial was of that kind.
+    """
 
     def __init__(self) -> None:
         self._solved: list[tuple[Hashable, Model]] = []
         self._bases: Sequence[Basis] | None = None
         self._inversion: Inversion | None = None
+        self._tables = KnownTables()
         self._first_panels = self._uses = 0
+        self.exact = False
 
     @property
     def available(self) -> bool:
@@ -44,29 +46,30 @@ class Trials:
     def remember(self, system: MeshSystem, model: Model | None) -> None:
         """`model` is None if the solve took steps."""
         self._solved = [*self._solved[-1:], (_structure(system), model)] if model else []
-        self._bases = None
+        self._bases, self.exact = None, False
 
     def columns(
         self, request: Request, observables: Observables, with_fluxes: bool, from_zero: bool
     ) -> Mapping[str, Array] | None:
         """None if the system is too unlike the last one. With `from_zero` they start with t = 0."""
-        system, (structure, latest) = request.system, self._solved[-1]
-        if system.loads.sampled or system.changes:
+        self.exact = False
+        if request.system.loads.sampled or request.system.changes or not (model := self._model(request)):
             return None
-        model: Model
-        if isinstance(latest, ReducedModel):
-            if structure != _structure(system):
-                return None
-            model = projected(system, self._joined_bases(system, latest))
-        elif system.may_grow:
-            return None
-        elif _suits_modes(request) and (basis := _complete_basis(system)):
-            model = projected(system, [basis] * system.state_count)
-        else:
-            model = request.models.direct_model
         view = request.models.view(model, with_fluxes or bool(observables.crossings))
         growth, first = model_growth(request, model, request.end), observables.initial()[0] if from_zero else None
         return TrialColumns(observables, model, view, self._inversion_at(request), growth, first)
+
+    def _model(self, request: Request) -> Model | None:
+        system, (structure, latest) = request.system, self._solved[-1]
+        is_reduced = isinstance(latest, ReducedModel)
+        # A basis for each state makes a dense model, which costs more than all the modes of a small mesh.
+        if not (system.may_grow or (is_reduced and system.shared_transport)) and (modes := all_modes(request)):
+            self.exact = True
+            return modes
+        if isinstance(latest, ReducedModel):
+            return projected(system, self._joined_bases(system, latest)) if structure == _structure(system) else None
+        self.exact = not system.may_grow
+        return None if system.may_grow else request.models.direct_model
 
     def _inversion_at(self, request: Request) -> Inversion:
         kept = self._inversion
@@ -75,7 +78,7 @@ class Trials:
             if kept.panel_count <= _MOST_BLOAT * self._first_panels and self._uses < _MOST_USES:
                 self._uses += 1
                 return kept
-        self._inversion = Inversion(request.times, request.solver.tolerance, _WINDOW)
+        self._inversion = Inversion(request.times, request.solver.tolerance, _WINDOW, self._tables)
         self._first_panels = self._uses = 0
         return self._inversion
 
@@ -91,29 +94,6 @@ class Trials:
                 by_state |= dict.fromkeys(states, basis)
             self._bases = [by_state[state] for state in range(system.state_count)]
         return self._bases
-
-
-def _suits_modes(request: Request) -> bool:
-    """Whether all modes of the mesh make a cheaper model than its bands, and one that rounding spoils as little."""
-    system, transport = request.system, request.system.shared_transport
-    if transport is None or not transport.terms:
-        return False
-    if system.space.global_size > (_MOST_SYMMETRIC_MODES if transport.symmetric else _MOST_MODES):
-        return False
-    rounding = EPSILON * largest_eigenvalue(system, transport) / effective_shifts(system, request.band.low).min()
-    return system.space.comm.bcast(rounding <= _SHARE_FOR_ROUNDING * request.solver.tolerance)
-
-
-def _complete_basis(system: MeshSystem) -> Basis | None:
-    """Of all free unknowns, so that projection loses nothing."""
-    space, free, dirichlet = system.space, system.free[0], system.transports[0].dirichlet
-
-    def complete() -> Basis | None:
-        basis, start = Basis(space, with_constant=not dirichlet), space.mass.matrix.owner_range[0]
-        basis.extend(np.eye(space.global_size, space.size, -start) * free)
-        return basis if basis.size == space.comm.allreduce(int(free.sum())) else None
-
-    return space.cache.get(("complete basis", dirichlet), complete)
 
 
 def _structure(system: MeshSystem) -> Hashable:

@@ -164,6 +164,11 @@ class Workspace:
                 return columns
         return self.solve(problem, time, solver, Progress(), Recorder()).observables
 
+    @property
+    def trial_was_exact(self) -> bool:
+        """Whether the last thing solved was a trial that owed nothing to a basis."""
+        return self._trials.exact
+
     def _space_for(self, problem: Problem, solver: Solver) -> Space:
         if self._space is None or not _serves(self._space, problem):
             self.close()

@@ -60,3 +60,32 @@ def test_a_trial_on_a_small_mesh_is_exact_however_far_from_the_last_solve(walls)
         solved = workspace.solve(spot(0.7, 0.05), TIME, solver, Progress(), Recorder()).observables
     for name in solved.keys() - {"msd"}:
         assert tried[name] == pytest.approx(solved[name], abs=1e-9, nan_ok=True), name
+
+
+def stream(domain, inlet, drift=(1,), gain=1.0, background=0.0):
+    """Walls hold the density of the mobile state alone."""
+    states = [
+        fpe.State("a", 1, 0.1, drift=drift, decay=0.2),
+        fpe.State("b", 0.6, 0, tempering=0.3, initial="x < 0.3"),
+        fpe.State("c", 1, 0),
+    ]
+    rates = fpe.Switching({"a -> b": 1, "b -> a": 2, "b -> c": 0.5, "c -> a": 0.1})
+    given = fpe.formula("gain * (inlet(t) - background)", gain=gain, background=background, inlet=inlet)
+    walls = {"xmin": {"fixed": {"a": given}}, "xmax": {"robin": 2}}
+    return fpe.Problem(domain, states, rates, walls, OBSERVE, degree=2)
+
+
+@pytest.mark.parametrize("drift", [(1,), None])
+def test_trials_of_a_stream_are_exact_for_any_gain_and_background_of_its_table(drift):
+    rows = np.linspace(0, 4, 41)
+    inlet, other = (fpe.Table(x=rows, y=np.sin(3 * rows).clip(least)) for least in (0, -0.1))
+    domain, solver = grid(12), fpe.Solver()
+    with closing(Workspace()) as workspace, closing(Workspace()) as apart:
+        workspace.solve(stream(domain, inlet, drift), TIME, solver, Progress(), Recorder())
+        for table, gain, background in ((inlet, 1, 0), (inlet, 3, 0), (inlet, -2, 0.3), (other, 1, 0)):
+            posed = stream(domain, table, drift, gain, background)
+            tried = dict(workspace.trial(posed, TIME, solver, with_fluxes=True))
+            assert workspace.trial_was_exact
+            solved = apart.solve(posed, TIME, solver, Progress(), Recorder()).observables
+            for name in solved.keys() - {"msd"}:
+                assert tried[name] == pytest.approx(solved[name], abs=1e-8, nan_ok=True), name
