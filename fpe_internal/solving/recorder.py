@@ -9,7 +9,7 @@ from fpe_internal.arrays import Array
 from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import Lift
 from fpe_internal.observables.columns import Observables
-from fpe_internal.progress import Progress
+from fpe_internal.progress import Pace, Progress
 from fpe_internal.semidiscrete.system import Trajectory
 from fpe_internal.solving.route import Checkpoints, Route
 
@@ -57,8 +57,10 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
     outputs = _outputs(route, observables, len(recorder.rows) - starts_at_zero)
     with progress.bar("outputs", len(times), "times", len(recorder.rows)) as bar:
         while True:
+            pace = Pace(bar)
             with progress.phase("evolution"):
                 trajectory = next(outputs, None)
+            pace.batch_is_ready()
             if trajectory is None:
                 return
             with progress.phase("output"):
@@ -71,7 +73,7 @@ def record(route: Route, observables: Observables, times: Array, progress: Progr
                     walls = [(lift, values[index]) for lift, values in zip(lifts, lifted, strict=True)]
                     recorder.add(row, _nodal(expand, densities[index], walls))
                     if route.method == "laplace":  # steps have a bar of their own
-                        bar.update()
+                        pace.count(is_last=index == len(rows) - 1)
 
 
 def _outputs(route: Route, observables: Observables, done: int) -> Iterator[Trajectory]:
