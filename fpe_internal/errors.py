@@ -46,6 +46,14 @@ class Stopped(Exception):
         self.number = number
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM ended work that has no checkpoint."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name}")
+        self.number = number
+
+
 class AccuracyWarning(UserWarning):
     """There is a result, but it may not be what was asked for. Every kind of warning is one of these.
 

@@ -15,8 +15,9 @@ from fpe_internal.io.files import write_csv, write_figure, write_json
 from fpe_internal.io.fit_report import FORMAT, REPORT
 from fpe_internal.parallel import on_root
 from fpe_internal.solving.accuracy.driver import with_default_estimate
+from fpe_internal.studies.fitting.monitor import Monitor
 from fpe_internal.studies.fitting.result import FitResult, FittedCurve
-from fpe_internal.studies.fitting.search import fit
+from fpe_internal.studies.fitting.search import monitored_fit
 
 _CURVES, _FIGURE = "fit.csv", "fit.png"
 _FILES = (REPORT, _CURVES, _FIGURE)
@@ -30,9 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> None:
     case, directory = case_of(arguments), directory_of(arguments, f"{arguments.case.stem}-fit", _FILES)
-    with cautions.collected() as raised:
+    monitor = Monitor(MPI.COMM_WORLD, shown=True)
+    with cautions.collected() as raised, monitor.obeying_signals():
         solver = with_default_estimate(solver_of(case), case.problem())
-        result = fit(case.updated({"solver.mesh_error": bool(solver.mesh_error)}), progress=True)
+        result = monitored_fit(case.updated({"solver.mesh_error": bool(solver.mesh_error)}), monitor)
     # Warnings about the mesh and about [tables] are issued as the problem is posed, and are no part of the result.
     of_input = [caution for caution in raised if caution not in result.warnings]
     result = dataclasses.replace(result, warnings=(*of_input, *result.warnings))

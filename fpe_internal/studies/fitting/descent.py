@@ -6,12 +6,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares, lsq_linear
+from scipy.optimize import lsq_linear
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
+from fpe_internal.studies.fitting.steps import FROM_AFAR, NEAR_A_MINIMUM, next_step
 
 # Steps of the differences, as shares of a parameter's range: in the search, for the errors, and across facets.
 _STEP, WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
@@ -35,6 +36,8 @@ _FLAT_STEPS, _UNCHANGED = 0.002 * 2.0 ** np.arange(10), 1e-7
 # A minimum stands if a checked basis changes its rss by less than this share.
 _CONFIRMED = 1e-4
 _MOST_ROUNDS, _MOST_STEPS = 6, 100
+# A descent starts at least this far from the bounds.
+_INSIDE = 1e-9
 # Where no start leads anywhere, so many points for each parameter are tried for one that does.
 _SCREENED = 8
 
@@ -66,13 +69,6 @@ class Minimum(NamedTuple):
         return bool(np.linalg.norm(residuals - self.residuals - change) < _NEARLY_LINEAR * np.linalg.norm(change))
 
 
-class _Ended(Exception):
-    """A descent has found its `minimum`; or None, if it leads into one that is known."""
-
-    def __init__(self, minimum: Minimum | None) -> None:
-        self.minimum = minimum
-
-
 def spread(count: int, size: int) -> Array:
     """A Latin hypercube that keeps away from the bounds."""
     ranks = np.random.default_rng(0).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
@@ -82,10 +78,12 @@ def spread(count: int, size: int) -> Array:
 def search(objective: Objective, starts: Sequence[Array]) -> tuple[Minimum, list[Minimum]]:
     """The best minimum that a whole solve confirms, and the worse ones."""
     minima: list[Minimum] = []
-    for start in starts:
+    for number, start in enumerate(starts, 1):
+        objective.begin(f"start {number} of {len(starts)}" if len(starts) > 1 else "searching")
         if found := _descend(objective, start, rough=True, known=minima):
             minima.append(found)
     if all(minimum.on_plateau for minimum in minima):
+        objective.begin("looking for a better start")
         size = len(objective.scales)
         if found := _descend(objective, min(spread(_SCREENED * size, size), key=objective.rss), rough=True):
             minima.append(found)
@@ -93,7 +91,7 @@ def search(objective: Objective, starts: Sequence[Array]) -> tuple[Minimum, list
     failure = ComputationError("the model could not be solved at any start; narrow the bounds in fit.vary")
     for place, minimum in enumerate(minima):
         try:
-            return _confirmed(objective, minimum), minima[place + 1 :]
+            return confirmed_minimum(objective, minimum), minima[place + 1 :]
         except FAILURES as error:
             if place == 0:
                 values = ", ".join(f"{name} = {value:.4g}" for name, value in objective.values(minimum.point).items())
@@ -103,14 +101,16 @@ def search(objective: Objective, starts: Sequence[Array]) -> tuple[Minimum, list
     raise failure
 
 
-def _confirmed(objective: Objective, minimum: Minimum) -> Minimum:
+def confirmed_minimum(objective: Objective, minimum: Minimum) -> Minimum:
     """Descend to the end, check the basis there, and go on until that changes nothing."""
     confirmed = None
+    objective.begin("checking the best values")
     for _ in range(_MOST_ROUNDS):
         minimum = _descend(objective, minimum.point, rough=False) or minimum
-        # A neighbour too, or a parameter that reshapes the data would have a false derivative.
-        with suppress(*FAILURES):
-            objective.confirm(minimum.point + _NEIGHBOUR * np.where(minimum.point < 0.5, 1, -1))
+        if objective.needs_bases:
+            # A neighbour too, or a parameter that reshapes the data would have a false derivative.
+            with suppress(*FAILURES):
+                objective.confirm(minimum.point + _NEIGHBOUR * np.where(minimum.point < 0.5, 1, -1))
         try:
             solutions = objective.confirm(minimum.point)
             if not np.isfinite(rss := objective.rss(minimum.point)):
@@ -120,62 +120,42 @@ def _confirmed(objective: Objective, minimum: Minimum) -> Minimum:
                 raise
             break
         confirmed = minimum._replace(rss=rss, solutions=solutions)
+        objective.report(rss, minimum.point, confirmed=True)
         if abs(rss - minimum.rss) <= _CONFIRMED * minimum.rss:
             break
     assert confirmed is not None
     return confirmed
 
 
+@np.errstate(all="ignore")
 def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Minimum] = ()) -> Minimum | None:
     """None if the model cannot be solved at `start`, or if that leads into a `known` minimum."""
-    descent = _Descent(objective, rough, known)
-    # SciPy sizes its first step by the distance from 0, so it works one unit away from there.
-    first = 1 + start.clip(1e-9, 1 - 1e-9)
-    if not np.isfinite(descent.residuals(first)).all():
+    point, reach = start.clip(_INSIDE, 1 - _INSIDE), FROM_AFAR if rough else NEAR_A_MINIMUM
+    if not np.isfinite(residuals := objective(point)).all():
         return None
-    options = {"ftol": _ROUGH_GAIN if rough else _FINE_GAIN, "xtol": 1e-7, "gtol": None, "max_nfev": _MOST_STEPS}
-    try:
-        with np.errstate(all="ignore"):
-            found = least_squares(descent.residuals, first, descent.slopes, (1, 2), **options)
-    except _Ended as end:
-        return end.minimum
-    except (ValueError, np.linalg.LinAlgError):  # SciPy's own steps broke down, as on slopes that underflow
-        reached = descent.path[-1] if descent.path else first - 1
-        return Minimum(objective.rss(reached), reached, converged=False)
-    return Minimum(2 * found.cost, found.x - 1, found.status > 0, path=descent.path)
-
-
-class _Descent:
-    """What SciPy calls, with points that are shifted by 1. It ends the descent when more trials would be waste."""
-
-    def __init__(self, objective: Objective, rough: bool, known: Sequence[Minimum]) -> None:
-        self._objective, self._rough, self._known = objective, rough, known
-        self._latest: dict[bytes, Array] = {}
-        self.path: list[Array] = []
-
-    def residuals(self, shifted: Array) -> Array:
-        if shifted.tobytes() not in self._latest:
-            self._latest = {shifted.tobytes(): self._objective(shifted - 1)}
-        return self._latest[shifted.tobytes()].copy()
-
-    def slopes(self, shifted: Array) -> Array:
-        point, residuals = shifted - 1, self.residuals(shifted)
-        if any(minimum.attracts(point, residuals) for minimum in self._known):
-            raise _Ended(None)
-        self.path.append(point)
-        rss, matrix = float(residuals @ residuals), jacobian(self._objective, point, _STEP, residuals)
+    path: list[Array] = []
+    while len(path) < _MOST_STEPS:
+        if any(minimum.attracts(point, residuals) for minimum in known):
+            return None
+        path.append(point)
+        rss, matrix = float(residuals @ residuals), jacobian(objective, point, _STEP, residuals)
         if not matrix.any():
-            raise _Ended(Minimum(rss, point, on_plateau=True))
+            return Minimum(rss, point, on_plateau=True)
         # Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors.
-        step = _step_within_bounds(matrix, residuals, point)
-        gain = rss - float(np.sum((residuals + matrix @ step) ** 2))
-        if gain <= (_ROUGH if self._rough else _FINE) ** 2 * rss / max(1, len(residuals) - len(point)):
-            here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=self.path)
-            slope = float(2 * residuals @ matrix @ step)
-            raise _Ended(here if self._rough else _after_last_step(self._objective, here, step, slope))
-        if any(abs(point + step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in self._known):
-            raise _Ended(None)
-        return matrix
+        whole_step = _step_within_bounds(matrix, residuals, point)
+        gain = rss - float(np.sum((residuals + matrix @ whole_step) ** 2))
+        if gain <= (_ROUGH if rough else _FINE) ** 2 * rss / max(1, len(residuals) - len(point)):
+            here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=path)
+            slope = float(2 * residuals @ matrix @ whole_step)
+            return here if rough else _after_last_step(objective, here, whole_step, slope)
+        if any(abs(point + whole_step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in known):
+            return None
+        if (step := next_step(objective, point, residuals, matrix, reach)) is None:
+            return Minimum(rss, point, path=path)
+        point, residuals, reach = step
+        if residuals @ residuals > (1 - (_ROUGH_GAIN if rough else _FINE_GAIN)) * rss:
+            return Minimum(float(residuals @ residuals), point, path=path)
+    return Minimum(float(residuals @ residuals), point, converged=False, path=path)
 
 
 def _after_last_step(objective: Objective, here: Minimum, step: Array, slope: float) -> Minimum:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from fpe_internal.io.case import Case, communicator, solver_of
 from fpe_internal.model.fit import Plan, plans_of
 from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.model.formulas.operations import names_in
+from fpe_internal.model.solver import Solver
 from fpe_internal.model.state import State
 from fpe_internal.model.times import Time
 from fpe_internal.parallel import on_root
@@ -21,12 +23,12 @@ from fpe_internal.solving.accuracy.discretisations import starting_domain
 from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
-from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.curves import Match, Measurements
 from fpe_internal.studies.fitting.meshes import AdaptedMesh, GivenMesh, HalvedMesh
 from fpe_internal.studies.fitting.parameters import Scale, enters_model, following, parameters_with
 from fpe_internal.studies.fitting.profiles import profile_names, sampled_goals, with_sampled_profiles
 from fpe_internal.studies.fitting.reading import has_flux, read_measurements
+from fpe_internal.studies.fitting.simulation import Simulation, at_times, have_alike_spans, joined_times
 
 _KEPT_TRIALS = 32
 # Of the accuracy, as the error that is allowed at t = 0. Its estimate may be several times too small there.
@@ -83,20 +85,32 @@ class Experiment:
         self._rival: Rival | None = None
         self.solves = 0
         self.on_solve: Callable[[], object] = lambda: None
-        self._progress, self._workspace = progress, Workspace()
-        self._mesh = GivenMesh(self.case.solver, progress)
+        self._progress, self._simulation = progress, Simulation(GivenMesh(self.case.solver, progress))
+        self._sharers = [self]  # all that have this simulation
+        self._changes = {
+            key: value
+            for key, value in plan.changes.items()
+            if key not in self.case.parameters or enters_model(self.case, key)
+        }
         self._trials: dict[tuple[float, ...], Sampled] = {}
 
     def located(self) -> AbstractContextManager[None]:
         return located(f"experiment '{self.name}'") if self.name else nullcontext()
 
+    def share_solves(self, earlier: Sequence["Experiment"]) -> None:
+        """With the first of these that has the same model, if any has."""
+        if other := next((other for other in earlier if self._can_share_with(other)), None):
+            self._simulation, self._sharers = other._simulation, other._sharers
+            self._sharers.append(self)
+
     def use_states_of(self, rival: Rival | None) -> None:
         """For the comparison with ordinary diffusion. None brings the case's own back."""
         self._rival = rival
+        self._simulation.forget()
         self._trials.clear()
 
     def close(self) -> None:
-        self._workspace.close()
+        self._simulation.workspace.close()
 
     @property
     def start(self) -> dict[str, float]:
@@ -104,7 +118,12 @@ class Experiment:
 
     @property
     def knows_mesh_error(self) -> bool:
-        return self._mesh.solver.accuracy is not None or bool(self._mesh.solver.mesh_error)
+        solver = self._simulation.mesh.solver
+        return solver.accuracy is not None or bool(solver.mesh_error)
+
+    @property
+    def needs_bases(self) -> bool:
+        return not self._simulation.workspace.trial_was_exact
 
     def moves_a_wall(self, label: str) -> bool:
         names = following(self.case, self.varied[label]) if label in self.varied else set()
@@ -123,7 +142,7 @@ class Experiment:
         problem, solver = case.problem(), solver_of(case)
         if solver.accuracy is not None:
             problem = dataclasses.replace(problem, mesh=starting_domain(problem))
-        columns = self._workspace.assembled(problem, data.time, solver).columns
+        columns = self._simulation.workspace.assembled(problem, data.time, solver).columns
         names = {name for match in data.matches for name in _used(match, case, columns)} - {"t"}
         lines = {
             f"profile.{line}.{state}": f"profile.{line}" for line in case.observe.profiles for state in problem.names
@@ -136,16 +155,21 @@ class Experiment:
         Any `nearby` values will do, to see whether the mesh depends on them.
         """
         solver = solver_of(self.case)
+        if self is self._sharers[0]:
+            self._simulation.mesh = self._mesh_for(solver, values, nearby)
+            self._simulation.forget()
+        if solver.accuracy is not None:
+            self._leave_out_blurred_start(values, self.checked(values)[0], solver.accuracy)
+
+    def _mesh_for(self, solver: Solver, values: Values, nearby: Values) -> GivenMesh:
         # A fit asks for no escape times.
         goals = [goal for goal in solver.goals or () if not goal.startswith(FIRST_PASSAGE)]
         goals = sampled_goals(goals, self.case.observe, self.data.curves)
         if solver.accuracy is None:
-            self._mesh = GivenMesh(dataclasses.replace(solver, goals=goals or None), self._progress)
-            return
-        goals = goals or self.matched_goals(values)
+            return GivenMesh(dataclasses.replace(solver, goals=goals or None), self._progress)
+        goals = goals or sorted({goal for sharer in self._sharers for goal in sharer.matched_goals(values)})
         kind = HalvedMesh if self.posed(nearby).case.mesh != self.posed(values).case.mesh else AdaptedMesh
-        self._mesh = kind(dataclasses.replace(solver, goals=goals or None), self._progress)
-        self._leave_out_blurred_start(values, self.checked(values)[0], solver.accuracy)
+        return kind(dataclasses.replace(solver, goals=goals or None), self._progress)
 
     def _leave_out_blurred_start(self, values: Values, solution: Solution, accuracy: float) -> None:
         """At t = 0 the model is the mesh's projection of the initial data, which no accuracy covers. Where those data
@@ -164,37 +188,71 @@ class Experiment:
     def checked(self, values: Values) -> tuple[Solution, bool]:
         """A solve that owes nothing to the search, with its errors if any are asked for; and whether the mesh had to
         be refined for it."""
-        case, data = self.posed(values)
-        solution, refined = self._mesh.checked(case, data.time)
+        (case, data), simulation = self.posed(values), self._simulation
+        solution, refined = simulation.once(
+            ("checked", self._key(values)), lambda: simulation.mesh.checked(case, self._shared_time(data))
+        )
         if refined:
             self._trials.clear()
-        return solution, refined
+        return at_times(solution, data.time.values), refined
 
     def solved(self, values: Values, fresh: bool = False) -> Solution:
         """To the tolerance, for which the basis of the trials grows. A `fresh` one owes nothing to the search."""
-        case, data = self.posed(values)
-        self._trials.clear()
-        if fresh:
-            self._workspace.forget_bases()
-        return self._workspace.solve(self._mesh.problem(case), data.time, self._mesh.solver, Progress(), Recorder())
+        (case, data), mesh, workspace = self.posed(values), self._simulation.mesh, self._simulation.workspace
+
+        def solve() -> Solution:
+            if fresh:
+                workspace.forget_bases()
+            return workspace.solve(mesh.problem(case), self._shared_time(data), mesh.solver, Progress(), Recorder())
+
+        for sharer in self._sharers:
+            sharer._trials.clear()
+        return at_times(self._simulation.once(("solved", fresh, self._key(values)), solve), data.time.values)
 
     def trial(self, values: Values) -> Array:
         """The residuals on the basis as it stands. Nothing is solved for values that only a formula of `match` uses."""
-        key = tuple(value for label, value in values.items() if self._acts_in_solve(label))
+        key, parameters = self._key(values), parameters_with(self.case, self._own(values))
         if key not in self._trials:
-            self.solves += 1
-            self.on_solve()
-            case, data = self.posed(values)
-            with_fluxes = any(has_flux(curve.observable) for curve in data.curves)
-            observables = self._workspace.trial(self._mesh.problem(case), data.time, self._mesh.solver, with_fluxes)
-            self._trials[key] = list(_sampled(Posed(case, data), observables))
+            case, observables = self._simulation.once(("trial", key), lambda: self._tried(values))
+            self._trials[key] = list(_sampled(Posed(case, self.data.at(parameters)), observables, observables["t"]))
         self._trials[key] = sampled = self._trials.pop(key)  # the most recent comes last
         if len(self._trials) > _KEPT_TRIALS:
             del self._trials[next(iter(self._trials))]
-        return self.data.residuals(_modelled(self.data, sampled, parameters_with(self.case, self._own(values))))
+        return self.data.residuals(_modelled(self.data, sampled, parameters))
 
     def modelled(self, posed: Posed, observables: Mapping[str, Array]) -> list[Array]:
-        return _modelled(posed.data, list(_sampled(posed, observables)), posed.case.parameters)
+        return _modelled(posed.data, list(_sampled(posed, observables, posed.data.time.values)), posed.case.parameters)
+
+    def _tried(self, values: Values) -> tuple[Case, Mapping[str, Array]]:
+        self.solves += 1
+        self.on_solve()
+        (case, data), mesh, workspace = self.posed(values), self._simulation.mesh, self._simulation.workspace
+        with_fluxes = any(has_flux(curve.observable) for sharer in self._sharers for curve in sharer.data.curves)
+        return case, workspace.trial(mesh.problem(case), self._shared_time(data), mesh.solver, with_fluxes)
+
+    def _shared_time(self, data: Measurements) -> Time:
+        """The times of `data`, which are this experiment's, and those of the others that share its solves."""
+        if len(self._sharers) == 1:
+            return data.time
+        return joined_times(*(sharer.data.time.values.tobytes() for sharer in self._sharers))
+
+    def _can_share_with(self, other: "Experiment") -> bool:
+        if self._model is None or self._model != other._model:
+            return False
+        return all(have_alike_spans(self.data.time, sharer.data.time) for sharer in other._sharers)
+
+    @cached_property
+    def _model(self) -> object:
+        """What sets its model apart from the case's. None if that is hard to compare, or if the data shape the solve:
+        by a varied clock, by the positions of a profile, or by the length of equal steps."""
+        has_positions = any(curve.positions is not None for curve in self.data.curves)
+        is_plain = all(isinstance(value, str | int | float) for value in self._changes.values())
+        if self.data.clock or has_positions or self.case.solver.steps or not is_plain:
+            return None
+        return self._changes, self.varied.keys() - self._only_in_match
+
+    def _key(self, values: Values) -> tuple[float, ...]:
+        return tuple(value for label, value in values.items() if self._acts_in_solve(label))
 
     def _acts_in_solve(self, label: str) -> bool:
         if label in self.varied:
@@ -209,6 +267,8 @@ def experiments_of(case: Case, progress: Progress) -> list[Experiment]:
     if case.fit is None:
         raise InputError("[fit] is missing; add it, with data, time, match and vary")
     experiments = [Experiment(case, plan, progress) for plan in plans_of(case.fit)]
+    for place, experiment in enumerate(experiments):
+        experiment.share_solves(experiments[:place])
     labels = {label for experiment in experiments for label in experiment.varied}
     if not labels:
         raise InputError("fit: every experiment sets all that is in vary, so nothing is left to fit")
@@ -245,11 +305,12 @@ def _used(match: Match, case: Case, columns: Sequence[str]) -> list[str]:
     return [name for name in names if name in used]
 
 
-def _sampled(posed: Posed, observables: Mapping[str, Array]) -> Iterator[dict[str, Array]]:
+def _sampled(posed: Posed, observables: Mapping[str, Array], times: Array) -> Iterator[dict[str, Array]]:
+    """`times` are those of the `observables`."""
     case, data = posed
     profiles = profile_names(case.observe.profiles, [state.name for state in case.states])
     for match in data.matches:
-        when, sampled = np.searchsorted(data.time.values, match.curve.times), {}
+        when, sampled = np.searchsorted(times, match.curve.times), {}
         for name in _used(match, case, list(observables)):
             if name in profiles:
                 assert match.curve.positions is not None

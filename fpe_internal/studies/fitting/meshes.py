@@ -25,6 +25,26 @@ _DEGREE = {1: 3, 2: 3, 3: 2}
 _TOLERANCE_SHARE = 0.05
 
 
+def with_errors_of(checked: Solution, solution: Solution) -> Solution | None:
+    """`solution`, with the mesh's errors and warnings of one that was `checked` at almost the same values.
+
+    None if their outputs do not correspond.
+    """
+    old, new = checked.observables, solution.observables
+    if checked._displaced is None or checked.profiles or old.keys() != new.keys() or len(old["t"]) != len(new["t"]):
+        return None
+    return dataclasses.replace(
+        checked,
+        problem=solution.problem,
+        times=solution.times,
+        observables=new,
+        errors=checked.errors and checked.errors | {"t": solution.times},
+        _displaced={name: new[name] + (checked._displaced[name] - old[name]) for name in new},
+        _functions=solution._functions,
+        _nodal=solution._nodal,
+    )
+
+
 class GivenMesh:
     """The case's own. `checked` solves on it, with the mesh's error if the solver asks for that."""
 

@@ -10,6 +10,7 @@ from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.case import communicator
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.experiments import Experiment, Values
+from fpe_internal.studies.fitting.monitor import Monitor
 from fpe_internal.studies.fitting.parameters import Scale
 
 # How a solve ends where the parameters are beyond what the model or the method can take.
@@ -23,12 +24,19 @@ class Objective:
 
     Between calls of `confirm`, residuals come from the reduced bases as they stand, which makes them cheap
     and smooth. A fit that moves the mesh, or that must take steps, pays for a whole solve each time.
+
+    A `monitor` hears of the search's phases and of every rss.
     """
 
     def __init__(
-        self, experiments: Sequence[Experiment], scales: Mapping[str, Scale], fixed: Values | None = None
+        self,
+        experiments: Sequence[Experiment],
+        scales: Mapping[str, Scale],
+        fixed: Values | None = None,
+        monitor: Monitor | None = None,
     ) -> None:
         self.experiments, self.scales, self._fixed = experiments, scales, fixed or {}
+        self._monitor = monitor
 
     @property
     def count(self) -> int:
@@ -54,7 +62,17 @@ class Objective:
             residuals[abs(residuals) > _LARGEST_RESIDUAL] = np.nan
         except FAILURES:
             residuals = np.full(self.count, np.nan)
-        return communicator(self.experiments[0].case).bcast(residuals)
+        residuals = communicator(self.experiments[0].case).bcast(residuals)
+        self.report(float(residuals @ residuals), point)
+        return residuals
+
+    def begin(self, phase: str) -> None:
+        if self._monitor:
+            self._monitor.begin(phase)
+
+    def report(self, rss: float, point: Array, confirmed: bool = False) -> None:
+        if self._monitor:
+            self._monitor.offer(rss, self.values(point), confirmed)
 
     def rss(self, point: Array) -> float:
         rss = float(np.sum(self(point) ** 2))
@@ -67,6 +85,11 @@ class Objective:
             with experiment.located():
                 solutions.append(experiment.solved(self.values(point), fresh))
         return solutions
+
+    @property
+    def needs_bases(self) -> bool:
+        """False if the latest residuals came from whole meshes, which small ones allow."""
+        return any(experiment.needs_bases for experiment in self.experiments)
 
     def moves_a_wall(self, name: str) -> bool:
         return any(experiment.moves_a_wall(name) for experiment in self.experiments)

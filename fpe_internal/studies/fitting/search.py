@@ -13,15 +13,28 @@ from fpe_internal.io.case import Case, communicator
 from fpe_internal.model import checks
 from fpe_internal.model.fit import Fit
 from fpe_internal.parallel import one_thread_per_rank
-from fpe_internal.progress import Progress
+from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.assessment import Outcome, assess
 from fpe_internal.studies.fitting.comparison import has_memory, ordinary_fit
-from fpe_internal.studies.fitting.descent import SAME_MINIMUM, WIDE_STEP, Minimum, flat_widths, jacobian, search, spread
+from fpe_internal.studies.fitting.descent import (
+    SAME_MINIMUM,
+    WIDE_STEP,
+    Minimum,
+    confirmed_minimum,
+    flat_widths,
+    jacobian,
+    search,
+    spread,
+)
 from fpe_internal.studies.fitting.experiments import experiments_of, require_enough_values
+from fpe_internal.studies.fitting.meshes import with_errors_of
+from fpe_internal.studies.fitting.monitor import Monitor
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.result import FitResult, OrdinaryFit
 
 _MOST_MESHES = 3
+# Values within this share of every range have the same errors on one mesh, so it is not checked twice.
+_SAME_FOR_THE_MESH = 2e-3
 _MOST_FAILED_STARTS = 10  # after which the fault is taken to be the input's
 # A minimum whose AIC is less than this above the best one's is its rival.
 _RIVAL = 4.0
@@ -36,7 +49,7 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
         One with a table [fit]. The search starts first from its own values. With an accuracy, the mesh is made
         for the matched columns at those values, and refined if the best ones need it.
     progress
-        Whether to show a progress bar.
+        Whether to show a line with the phase of the fit and its best rss so far.
 
     Returns
     -------
@@ -66,19 +79,26 @@ def fit(case: Case, *, progress: bool = False) -> FitResult:
     2.0
     """
     checks.instance(case, Case, "case", "a Case, from read_case")
-    comm = communicator(case)
-    shown = Progress(comm, progress)
-    with located(str(case.path)), one_thread_per_rank(), shown.bar("fit", unit="curves") as bar, ExitStack() as stack:
-        experiments = [stack.enter_context(closing(own)) for own in experiments_of(case, shown)]
+    monitor = Monitor(communicator(case), progress)
+    try:
+        return monitored_fit(case, monitor)
+    except KeyboardInterrupt as interruption:
+        interruption.add_note(monitor.best_as_code())
+        raise
+
+
+def monitored_fit(case: Case, monitor: Monitor) -> FitResult:
+    with located(str(case.path)), one_thread_per_rank(), closing(monitor), ExitStack() as stack:
+        experiments = [stack.enter_context(closing(own)) for own in experiments_of(case, monitor.progress)]
         assert case.fit is not None
         for experiment in experiments:
-            experiment.on_solve = bar.update
+            experiment.on_solve = monitor.count_solve
         scales = {name: scale for own in experiments for name, scale in own.scales.items()}
         shared_first = sorted(scales, key=lambda name: name not in case.parameters)
-        objective = Objective(experiments, {name: scales[name] for name in shared_first})
+        objective = Objective(experiments, {name: scales[name] for name in shared_first}, monitor=monitor)
         start = {name: value for own in experiments for name, value in own.start.items()} | dict(case.parameters)
         result = _fitted(objective, objective.point(start).clip(0.01, 0.99), case.fit)
-    issue(comm, result.warnings)
+    issue(communicator(case), result.warnings)
     return result
 
 
@@ -88,6 +108,7 @@ def _fitted(objective: Objective, start: Array, options: Fit) -> FitResult:
     require_enough_values(objective.experiments, len(start))
     best, others = search(objective, starts)
     best = _on_a_mesh_that_suits(objective, best, mishaps)
+    objective.begin("estimating the errors")
     slopes = jacobian(objective, best.point, WIDE_STEP, objective(best.point), central=True)
     widths = flat_widths(objective, best.point)
     if not any(solution.errors for solution in best.solutions):
@@ -117,9 +138,13 @@ def _from_first_solvable(objective: Objective, starts: list[Array], mishaps: lis
 
 def _prepare(objective: Objective, start: Array) -> None:
     values, nearby = objective.values(start), objective.values(np.where(start < 0.5, start + 0.01, start - 0.01))
+    objective.begin("making the mesh")
     for experiment in objective.experiments:
         with experiment.located():
             experiment.choose_mesh(values, nearby)
+    objective.begin("solving at the first values")
+    for experiment in objective.experiments:
+        with experiment.located():
             solution, posed = experiment.solved(values, fresh=True), experiment.posed(values)
             for curve, own in zip(posed.data.curves, experiment.modelled(posed, solution.observables), strict=True):
                 if not np.isfinite(own).all():
@@ -140,15 +165,41 @@ def _on_a_mesh_that_suits(objective: Objective, best: Minimum, mishaps: list[Cau
         return best
     try:
         for round_ in range(_MOST_MESHES + 1):
+            objective.begin("checking and refining the mesh")
             checked = [experiment.checked(objective.values(best.point)) for experiment in objective.experiments]
             best = best._replace(solutions=[solution for solution, _ in checked])
             if not any(refined for _, refined in checked) or round_ == _MOST_MESHES:
                 break
             objective.confirm(best.point)
-            best = search(objective, [best.point])[0]
+            before, best = best, confirmed_minimum(objective, best)
+            if solutions := _with_known_errors(objective, best, before):
+                return best._replace(solutions=solutions)
     except FAILURES as error:
         mishaps.append(Caution(f"the mesh could not be made to suit the best values: {error}", MeshWarning))
     return best
+
+
+def _with_known_errors(objective: Objective, best: Minimum, checked: Minimum) -> list[Solution] | None:
+    """The solutions of `best` with the errors of those of `checked`, if a new check would be waste.
+
+    For that the values must be almost the same, and the mesh must move the residuals by less than the noise of one
+    of them. It then moves no parameter by its standard error.
+    """
+    if abs(best.point - checked.point).max() > _SAME_FOR_THE_MESH:
+        return None
+    solutions, squared_move = [], 0.0
+    for experiment, old, new in zip(objective.experiments, checked.solutions, best.solutions, strict=True):
+        if (solution := with_errors_of(old, new)) is None or solution._displaced is None:
+            return None
+        posed = experiment.posed(objective.values(best.point))
+        own, displaced = (
+            posed.data.residuals(experiment.modelled(posed, columns))
+            for columns in (solution.observables, solution._displaced)
+        )
+        solutions.append(solution)
+        squared_move += float(np.sum((displaced - own) ** 2))
+    is_negligible = squared_move < best.rss / objective.count
+    return solutions if communicator(objective.experiments[0].case).bcast(is_negligible) else None
 
 
 def _solved_afresh(objective: Objective, best: Minimum, mishaps: list[Caution]) -> Minimum:
@@ -160,6 +211,7 @@ def _solved_afresh(objective: Objective, best: Minimum, mishaps: list[Caution]) 
 
 
 def _compared(objective: Objective, best: Minimum, starts: int, mishaps: list[Caution]) -> OrdinaryFit | None:
+    objective.begin("comparing with no memory")
     try:
         return ordinary_fit(objective, best.point, starts)
     except FAILURES as error:

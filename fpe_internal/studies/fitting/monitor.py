@@ -1,0 +1,104 @@
+"""What the user sees of a fit while it runs, and what is left of one that is stopped."""
+
+import os
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fpe_internal.errors import Interrupted
+from fpe_internal.progress import Progress
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_STDERR = 2
+_NOTHING_YET = "The fit had tried no values yet."
+
+
+class Monitor:
+    """It knows the fit's phase, its solves and its best values so far. Its methods are collective."""
+
+    def __init__(self, comm: MPI.Comm, shown: bool = False) -> None:
+        self.progress, self._comm = Progress(comm, shown), comm
+        self._line = self.progress.line("fit")
+        self._phase, self._solves = "", 0
+        self._best: tuple[float, Mapping[str, float]] = np.inf, {}
+        self._signal, self._has_told = 0, False
+
+    def close(self) -> None:
+        self._line.close()
+
+    def begin(self, phase: str) -> None:
+        self._phase = phase
+        self._go_on()
+
+    def count_solve(self) -> None:
+        self._solves += 1
+        self._go_on()
+
+    def offer(self, rss: float, values: Mapping[str, float], confirmed: bool = False) -> None:
+        """A `confirmed` rss replaces even a lower one, which may be owed to a poor basis or mesh."""
+        if confirmed or rss < self._best[0]:
+            self._best = rss, values
+
+    def best_as_code(self) -> str:
+        rss, values = self._best
+        shown = {name: float(f"{value:.6g}") for name, value in values.items()}
+        return f"The best values so far have rss {rss:.4g}: {shown}" if values else _NOTHING_YET
+
+    def _best_as_flags(self) -> str:
+        """A value by the name k[NAME] is an experiment's own, which --set cannot reach."""
+        rss, values = self._best
+        if not values:
+            return _NOTHING_YET
+        words = [f"--set {shlex.quote(f'{name}={value:.6g}')}" for name, value in values.items() if "[" not in name]
+        lines = [" ".join(words)] if words else []
+        for label, value in values.items():
+            name, is_own, experiment = label.removesuffix("]").partition("[")
+            if is_own:
+                lines.append(f"{name} = {value:.6g}, in `set` of the experiment '{experiment}'")
+        return "\n  ".join([f"The best values so far have rss {rss:.4g}. To start from them, add", *lines])
+
+    @contextmanager
+    def obeying_signals(self) -> Iterator[None]:
+        """On Ctrl-C or SIGTERM, print the best values at once, and raise Interrupted.
+
+        Several ranks raise it together before their next solve, or one would wait for another for ever.
+        """
+        may_handle = threading.current_thread() is threading.main_thread()
+        # A job in the background has been told to ignore Ctrl-C.
+        heeded = [number for number in _SIGNALS if may_handle and signal.getsignal(number) != signal.SIG_IGN]
+        before = {number: signal.signal(number, self._note) for number in heeded}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note(self, number: int, frame: object) -> None:
+        self._signal = number
+        self._tell_best()
+        if self._comm.size == 1:
+            raise Interrupted(number)
+
+    def _tell_best(self) -> None:
+        if self._comm.rank == 0 and not self._has_told:
+            self._has_told = True
+            # Not by print, which fails if the signal has come in the middle of another.
+            os.write(_STDERR, f"\n{self._best_as_flags()}\n".encode(sys.getfilesystemencoding(), "backslashreplace"))
+
+    def _go_on(self) -> None:
+        if number := self._comm.allreduce(self._signal, MPI.MAX):
+            self._tell_best()
+            raise Interrupted(number)
+        parts = [self._phase]
+        if self._solves:
+            parts.append(f"solve {self._solves:,}")
+        if self._best[1]:
+            parts.append(f"best rss {self._best[0]:.4g}")
+        self._line.show(", ".join(parts))
