@@ -45,7 +45,8 @@ def main(arguments: argparse.Namespace) -> None:
 
 def _write(directory: Path, case: Case, result: FitResult) -> None:
     report = {key: getattr(result, key) for key in _REPORTED}
-    report["parameters"] = {name: dataclasses.asdict(estimate) for name, estimate in result.parameters.items()}
+    for key, estimates in {"parameters": result.parameters, "derived": result.derived}.items():
+        report[key] = {name: dataclasses.asdict(estimate) for name, estimate in estimates.items()}
     solutions = list(result.solutions.values()) or [result.solution]
     if known := [solution.mesh_error for solution in solutions if solution.mesh_error is not None]:
         report["mesh_error"] = max(known)

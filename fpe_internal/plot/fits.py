@@ -1,6 +1,7 @@
 """Measured and fitted curves, with the residuals below."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,20 +9,28 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from fpe_internal.arrays import Array
 from fpe_internal.model.fit import LOG
 from fpe_internal.plot.figures import VERBATIM, Picture, shortened
 
-_MOST_IN_LEGEND = 6
+_MOST_IN_LEGEND = 6  # sets of data, in a legend within the axes
+_COLOURS, _MARKERS = 10, "o^"  # more replicates than these can tell apart are drawn alike
+_LINE_LENGTH, _MOST_LINES = 36, 3  # of a label
+_ORDINARY = "fit, no memory"
 _MOST_ABREAST = 3
 _MOST_PANELS = 24  # more could not be read, and would take minutes to draw
 _LOGARITHMIC_SPAN = 300  # of the last time over the first, beyond which a linear axis hides the early points
+_SPAN_OF_TAILS = 50  # the same on the log scale, where a power law is to show as a straight line
 _CROWDED = 300  # points, beyond which markers are small and have no error bars
 
 
 class DataAndFit(NamedTuple):
-    """One measured column, and the fitted values of the observable that it is matched with."""
+    """One measured column, and the fitted values of the observable that it is matched with.
+
+    `ordinary` has the times and the values of the best fit with no memory, if there is one.
+    """
 
     observable: str
     column: str
@@ -33,6 +42,8 @@ class DataAndFit(NamedTuple):
     experiment: str
     positions: Array | None
     scale: str
+    time_label: str
+    ordinary: tuple[Array, Array] | None
 
 
 def fit_figure(all_curves: Sequence[DataAndFit]) -> Figure:
@@ -56,11 +67,46 @@ def fit_figure(all_curves: Sequence[DataAndFit]) -> Figure:
 
 
 def _draw_in_time(above: Axes, below: Axes, curves: Sequence[DataAndFit]) -> None:
-    markers = [_draw_data(above, below, curve, curve.times, slice(None), f"C{k}") for k, curve in enumerate(curves)]
-    times, first = np.unique(np.concatenate([curve.times for curve in curves]), return_index=True)
-    line = above.plot(times, np.concatenate([curve.fitted for curve in curves])[first], color="black", zorder=3)
-    _legend(above, [*line, *markers], ["fit", *(curve.column for curve in curves)])
-    below.set(xlabel="t", xscale="log" if 0 < _LOGARITHMIC_SPAN * times[0] < times[-1] else "linear")
+    if len(curves) <= _COLOURS * len(_MARKERS):
+        styles = [(f"C{k % _COLOURS}", _MARKERS[k // _COLOURS]) for k in range(len(curves))]
+        labels = [curve.column for curve in curves]
+    else:
+        styles, labels = [("C0", _MARKERS[0])] * len(curves), [f"{len(curves)} replicates"]
+    markers = [
+        _draw_data(above, below, curve, curve.times, slice(None), *style)
+        for curve, style in zip(curves, styles, strict=True)
+    ]
+    times, fitted = _merged([(curve.times, curve.fitted) for curve in curves])
+    lines = {"fit": above.plot(times, fitted, color="black", zorder=3)[0]}
+    _scale_times(below, times, curves[0].scale)
+    if ordinary := [curve.ordinary for curve in curves if curve.ordinary]:
+        lines[_ORDINARY] = _draw_ordinary(above, *_merged(ordinary), "dimgrey")
+    _legend(above, [*lines.values(), *markers[: len(labels)]], [*lines, *labels])
+    below.set_xlabel(_wrapped(curves[0].time_label), **VERBATIM)
+
+
+def _merged(lines: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """One line through the times of all replicates."""
+    times, first = np.unique(np.concatenate([times for times, _ in lines]), return_index=True)
+    return times, np.concatenate([values for _, values in lines])[first]
+
+
+def _scale_times(axes: Axes, times: Array, scale: str) -> None:
+    positive = times[times > 0]
+    if scale != LOG:
+        axes.set_xscale("log" if 0 < _LOGARITHMIC_SPAN * times[0] < times[-1] else "linear")
+    elif len(positive) and _SPAN_OF_TAILS * positive[0] < positive[-1]:
+        if times[0] > 0:
+            axes.set_xscale("log")
+        else:  # linear up to the first decade, so that t = 0 has a place
+            axes.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(positive[0])), linscale=0.4)
+
+
+def _draw_ordinary(axes: Axes, x: Array, values: Array, colour: Any) -> Line2D:
+    """It does not widen the axes, as its tail may lie many decades below the data."""
+    line = Line2D(x, values, color=colour, linestyle="--", linewidth=1.2, zorder=2.5)
+    axes.add_artist(line)
+    return line
 
 
 def _draw_profiles(above: Axes, below: Axes, curves: Sequence[DataAndFit]) -> None:
@@ -74,31 +120,45 @@ def _draw_profiles(above: Axes, below: Axes, curves: Sequence[DataAndFit]) -> No
             rows = curve.times == t
             marker = _draw_data(above, below, curve, curve.positions, rows, tuple(colour))
             above.plot(curve.positions[rows], curve.fitted[rows], color=colour)
+            if curve.ordinary:
+                _draw_ordinary(above, curve.positions[rows], curve.ordinary[1][rows], colour)
         markers.append(marker)
     step = math.ceil(len(chosen) / _MOST_IN_LEGEND)
-    _legend(above, markers[::step], [f"t = {t:.4g}" for t in chosen[::step]])
+    handles, labels = markers[::step], [f"t = {t:.4g}" for t in chosen[::step]]
+    if curves[0].ordinary:
+        handles, labels = [*handles, Line2D([], [], color="dimgrey", linestyle="--")], [*labels, _ORDINARY]
+    _legend(above, handles, labels)
     below.set_xlabel("position" if len(chosen) == len(times) else f"position, at {len(chosen)} of {len(times)} times")
 
 
-def _draw_data(above: Axes, below: Axes, curve: DataAndFit, x: Array, rows: Array | slice, colour: object) -> object:
+def _draw_data(
+    above: Axes, below: Axes, curve: DataAndFit, x: Array, rows: Array | slice, colour: object, marker: str = "o"
+) -> object:
     is_crowded = len(x[rows]) > _CROWDED
     style: dict[str, Any] = {"markersize": 1.5 if is_crowded else 3.5, "color": colour}
     errors = None if is_crowded or (curve.errors == 1).all() else curve.errors[rows]
-    below.plot(x[rows], curve.residuals[rows], "o", **style)
-    return above.errorbar(x[rows], curve.measured[rows], errors, fmt="o", linewidth=0.8, **style)
+    below.plot(x[rows], curve.residuals[rows], marker, **style)
+    return above.errorbar(x[rows], curve.measured[rows], errors, fmt=marker, linewidth=0.8, **style)
 
 
 def _legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    count = 1 + _MOST_IN_LEGEND
+    """A long one stands beside the axes, where it hides no data."""
+    options: dict[str, Any] = {}
+    if len(labels) > _MOST_IN_LEGEND + 2:
+        options = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small", "labelspacing": 0.25}
     # Matplotlib hides a label that starts with "_", so the texts are put in afterwards.
-    legend = axes.legend(handles[:count], ["label"] * len(labels[:count]))
-    for text, label in zip(legend.get_texts(), labels, strict=False):
-        text.set(text=shortened(label), **VERBATIM)
+    legend = axes.legend(handles, ["label"] * len(labels), **options)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=shortened(label) if options else _wrapped(label), **VERBATIM)
+
+
+def _wrapped(label: str) -> str:
+    return textwrap.fill(label, _LINE_LENGTH, max_lines=_MOST_LINES, placeholder=" …", break_on_hyphens=False)
 
 
 def _label(above: Axes, below: Axes, curve: DataAndFit) -> None:
     above.set_title(shortened(curve.experiment), **VERBATIM)
-    above.set_ylabel(shortened(curve.observable), **VERBATIM)
+    above.set_ylabel(_wrapped(curve.observable), **VERBATIM)
     above.tick_params(labelbottom=False)
     if curve.scale == LOG:
         above.set_yscale("log")

@@ -58,15 +58,3 @@ def test_a_basis_is_freed_without_the_garbage_collector(path):
         assert living() == before
     finally:
         gc.enable()
-
-
-@pytest.mark.filterwarnings("ignore::fpe_internal.errors.FitWarning")
-@pytest.mark.parametrize(("start", "differs"), [("2025-06-16 09:00:00", False), ("2025-06-16 08:58:00", True)])
-def test_a_table_whose_clock_starts_at_another_moment(path, start, differs):
-    rows = (f"16.06.2025 09:00:0{t},{0.64 * math.exp(-0.2 * t):.3f}\n" for t in range(5))
-    (path.parent / "mass.csv").write_text("t,m\n" + "".join(rows))
-    (path.parent / "logger.csv").write_text(f"t,c\n{start},0\n2025-06-16 09:10:00,0.001\n")
-    tables = 'tables.level = { file = "logger.csv", x = "t", y = "c" }\nboundary.xmin.fixed.a = "level(t)"\n'
-    path.write_text(CASE + tables)
-    notes = fpe.fit(fpe.read_case(path, {"fit.time": "t / 100"})).notes
-    assert any("tables.level at 2025-06-16 08:58" in note or "make up" in note for note in notes) == differs

@@ -32,11 +32,22 @@ class ClockStart(str):
     text: str
     stamp: Stamp
 
-    def differs_from(self, other: "ClockStart") -> bool:
-        """Dates count only if both have them, and agree if they do in any order of day and month."""
+    @property
+    def is_stopwatch(self) -> bool:
+        """Whether it reads 0:00 with no date, and so may tell nothing of the time of day."""
+        return not self.stamp.days and not self.stamp.seconds
+
+    def seconds_after(self, other: "ClockStart") -> float:
+        """Dates and zones count only if both have them. Where day and month are ambiguous, the nearest reading does."""
         own, theirs = self.stamp, other.stamp
-        other_day = bool(own.days and theirs.days and not set(own.days.values()) & set(theirs.days.values()))
-        return other_day or (own.seconds or 0.0) != (theirs.seconds or 0.0)
+        seconds = (own.seconds or 0.0) - (theirs.seconds or 0.0)
+        if isinstance(own.zone, int) and isinstance(theirs.zone, int):
+            seconds -= own.zone - theirs.zone
+        days = [0, -1, 1]  # clocks without dates may lie on either side of midnight
+        if own.days and theirs.days:
+            days = [day - other_day for day in own.days.values() for other_day in theirs.days.values()]
+        nearest = min((seconds + DAY * count for count in days), key=abs)
+        return round(nearest, 9)
 
 
 def with_seconds(
@@ -145,6 +156,8 @@ def _seconds(
     start = entries[origin]
     note = ClockStart(f"read column {letter(column)} as seconds from {shown(start.text)} in line {start.row.line}")
     note.text, note.stamp = start.text, start.stamp
+    if start.stamp.short and not start.stamp.days:  # it may have been read as minutes and seconds
+        note.stamp = start.stamp._replace(seconds=float(seconds[origin]), zone=None)
     notes.append(note)
     back = np.flatnonzero(steps < 0)
     if len(back) == 1 and len(steps) > 2 and steps[back[0]] >= -HOUR and entries[0].stamp.days:

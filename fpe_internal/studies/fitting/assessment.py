@@ -1,7 +1,6 @@
 """What the data say of each parameter, and what they do not."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -15,10 +14,12 @@ from fpe_internal.model.fit import LOG
 from fpe_internal.solving.profiles import with_profiles_apart
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting import statistics
+from fpe_internal.studies.fitting.derived import derived_at
 from fpe_internal.studies.fitting.descent import Minimum
 from fpe_internal.studies.fitting.experiments import Experiment, Posed, Values
 from fpe_internal.studies.fitting.objective import Objective
-from fpe_internal.studies.fitting.patterns import findings
+from fpe_internal.studies.fitting.patterns import Evidence, Finding, faults, patterns, shared_errors
+from fpe_internal.studies.fitting.replicates import replicates_among
 from fpe_internal.studies.fitting.result import Estimate, FitResult, Misfit, OrdinaryFit, fitted_curves
 
 _CORRELATED = 0.99
@@ -44,17 +45,58 @@ class Outcome(NamedTuple):
 class _Fitted:
     """One experiment at the best values. `rows` are its own among the residuals of all."""
 
-    def __init__(self, experiment: Experiment, values: Values, solution: Solution, first_row: int) -> None:
+    def __init__(
+        self, experiment: Experiment, values: Values, solution: Solution, rows: Array, jacobian: Array
+    ) -> None:
         self.experiment, self.solution, self.posed = experiment, solution, experiment.posed(values)
-        self.data, self.rows = self.posed.data, slice(first_row, first_row + experiment.data.count)
-        self.modelled = experiment.modelled(self.posed, solution.observables)
-        self.residuals = self.data.residuals(self.modelled)
-        self.curves = fitted_curves(self.data.curves, self.modelled)
-        self.shifts = np.zeros((self.data.count, len(self.data.deviations)))
+        self.data, self.rows = self.posed.data, rows
+        modelled = experiment.modelled(self.posed, solution.observables)
+        self.residuals = self.data.residuals(modelled)
+        self.curves = fitted_curves(self.data.curves, modelled)
+        self.shifts, self.freedom_of_shifts = self._shifts(), max(1, self.data.early_rows - 1)
+        ends = np.cumsum([len(curve.times) for curve in self.curves])[:-1]
+        parts = zip(self.data.matches, modelled, np.split(rows, ends), np.split(self.shifts, ends), strict=True)
+        self.evidence = [
+            Evidence(match, fitted, own, jacobian[own], shared_errors(match, fitted, shifts, self.freedom_of_shifts))
+            for match, fitted, own, shifts in parts
+        ]
+        self.replicates = replicates_among(self.evidence)
+
+    def _shifts(self) -> Array:
+        shifts = np.zeros((self.data.count, len(self.data.deviations)))
         for column, deviation in enumerate(self.data.deviations):
             moved = Posed(self.posed.case, self.data.displaced(deviation, self.posed.case.parameters))
-            change = moved.data.residuals(experiment.modelled(moved, solution.observables)) - self.residuals
-            self.shifts[:, column] = np.nan_to_num(change, posinf=0, neginf=0)
+            change = moved.data.residuals(self.experiment.modelled(moved, self.solution.observables)) - self.residuals
+            shifts[:, column] = np.nan_to_num(change, posinf=0, neginf=0)
+        return shifts
+
+    def sources(self, linearised: statistics.Linearised, all_residuals: Array) -> Iterator[statistics.Source]:
+        """Of error in its rows."""
+        independent = self.rows
+        for replicates in self.replicates:
+            if replicates.may_differ:
+                independent = np.setdiff1d(independent, np.concatenate(replicates.rows))
+                yield statistics.Spread(replicates.rows, all_residuals)
+        yield linearised.scatter(independent)
+        for column in self.shifts.T:
+            residuals = np.zeros(len(all_residuals))
+            residuals[self.rows] = column
+            yield statistics.Shift(residuals, self.freedom_of_shifts)
+
+    def findings(self) -> Iterator[tuple[Finding, Sequence[Evidence]]]:
+        """Each with the curves that it concerns. Of a pattern in replicates, one example is enough."""
+        fixed_clock = self.data.clock is None
+        for curve in self.evidence:
+            yield from ((finding, [curve]) for finding in faults(curve))
+            if not any(curve in replicates.curves for replicates in self.replicates):
+                yield from ((finding, [curve]) for finding in patterns(curve, fixed_clock))
+        for replicates in self.replicates:
+            if replicates.differ:
+                found = [own._replace(text=self.labelled(own.text)) for own in replicates.findings()]
+            else:
+                of_each = (list(patterns(curve, fixed_clock)) for curve in replicates.curves)
+                found = max(of_each, key=lambda own: sum(1 + finding.casts_doubt for finding in own))
+            yield from ((finding, replicates.curves) for finding in found)
 
     def change_by_mesh(self) -> Array | None:
         if self.solution._displaced is None:
@@ -70,52 +112,45 @@ class _Fitted:
 
 
 def assess(objective: Objective, outcome: Outcome) -> FitResult:
-    point, jacobian, experiments = outcome.best.point, outcome.jacobian, objective.experiments
-    first_rows = itertools.accumulate((own.data.count for own in experiments), initial=0)
-    values = objective.values(point)
-    solved = zip(experiments, outcome.best.solutions, first_rows, strict=False)
-    fits = [_Fitted(experiment, values, solution, first_row) for experiment, solution, first_row in solved]
+    jacobian, experiments, values = outcome.jacobian, objective.experiments, objective.values(outcome.best.point)
+    rows = np.split(np.arange(objective.count), np.cumsum([own.data.count for own in experiments])[:-1])
+    solved = zip(experiments, outcome.best.solutions, rows, strict=True)
+    fits = [_Fitted(experiment, values, solution, own, jacobian) for experiment, solution, own in solved]
     residuals = np.concatenate([own.residuals for own in fits])
     rss, weighted = float(residuals @ residuals), experiments[0].is_weighted
     # Given errors are believed unless the scatter is larger than they allow.
-    least_variance = 1.0 if weighted else objective.solver_noise / (len(residuals) - len(point))
-    shifts = list(_shifts(fits, len(residuals)))
-    found = statistics.uncertainty(jacobian, residuals, [own.rows for own in fits], least_variance, shifts)
-    # No data can tell apart the values that give the same wall, so an interval must reach over them.
-    found = found._replace(spreads=np.hypot(found.spreads, outcome.flat_widths / found.reaches))
-    estimates = {
-        name: dataclasses.replace(statistics.estimate(scale, *own), mesh_error=moved)
-        for (name, scale), moved, *own in zip(
-            objective.scales.items(),
-            _mesh_errors(objective, outcome, fits),
-            point,
-            found.spreads,
-            found.reaches,
-            strict=True,
-        )
-    }
-    correlations = {
-        name: dict(zip(estimates, row.tolist(), strict=True))
-        for name, row in zip(estimates, found.correlations, strict=True)
-    }
+    least_variance = 1.0 if weighted else objective.solver_noise / (len(residuals) - len(values))
+    linearised = statistics.Linearised(jacobian, residuals, least_variance)
+    sources = [source for own in fits for source in own.sources(linearised, residuals)]
+    scatters = [linearised.scatter(own.rows) for own in fits]
+
+    is_above_noise = rss > _ABOVE_SOLVER_NOISE * objective.solver_noise
+    of_curves, doubted = _curve_cautions(fits, len(values), is_above_noise)
+    estimates, derived = _estimates(objective, outcome, fits, linearised, sources)
+    correlations = linearised.correlations(sources)
+    # A few replicates give a correlation near 1 by chance, which the curves' shapes then do not bear out.
+    are_tied = (abs(correlations) > _CORRELATED) & (abs(linearised.correlations(scatters)) > _CORRELATED)
     texts = [
-        *_parameter_cautions(estimates, correlations),
+        *(own.labelled(doubt) for own in fits for doubt in own.data.doubts),
+        *_parameter_cautions(estimates),
+        *_correlation_cautions(list(estimates), correlations, are_tied, [own for _, own in derived.values()]),
         *_mesh_cautions(estimates),
-        *_order_cautions(estimates, objective.aic(rss), outcome),
+        *_order_cautions(estimates, objective.aic(rss), outcome, _is_within_spread(outcome, residuals, sources)),
+        *of_curves,
     ]
-    if rss > _ABOVE_SOLVER_NOISE * objective.solver_noise:
-        of_curves, doubted = _curve_cautions(fits, jacobian)
-        texts += [*of_curves, *_scatter_cautions(fits, found.variances, weighted)]
-        for name in itertools.compress(list(estimates), doubted):
-            if estimates[name].status == "determined":
-                estimates[name] = dataclasses.replace(estimates[name], status="doubtful")
+    if is_above_noise:
+        texts += _scatter_cautions(fits, [own.variance for own in scatters], weighted)
+    unsafe = doubted | [own.status.startswith("at ") for own in estimates.values()]
     solutions = {own.experiment.name: with_profiles_apart(own.solution) for own in fits}
     several = bool(experiments[0].name)
     return FitResult(
-        estimates,
+        {name: _doubtful(own) if doubt else own for (name, own), doubt in zip(estimates.items(), doubted, strict=True)},
         rss,
         objective.aic(rss),
-        correlations,
+        {
+            name: dict(zip(estimates, row.tolist(), strict=True))
+            for name, row in zip(estimates, correlations, strict=True)
+        },
         outcome.ordinary.comparison if outcome.ordinary else None,
         tuple(curve for own in fits for curve in own.curves),
         solutions[experiments[0].name],
@@ -123,13 +158,52 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
         tuple(own.labelled(note) for own in fits for note in _notes(own)),
         (*(Caution(text, FitWarning) for text in texts), *(caution for own in fits for caution in _of_solve(own))),
         solutions if several else {},
+        {name: _doubtful(own) if unsafe[uses].any() else own for name, (own, uses) in derived.items()},
         {own.experiment.name: own.misfit() for own in fits if several},
         outcome.ordinary,
+        {own.experiment.name: own.data.time_label for own in fits},
     )
+
+
+def _estimates(
+    objective: Objective,
+    outcome: Outcome,
+    fits: Sequence[_Fitted],
+    linearised: statistics.Linearised,
+    sources: Sequence[statistics.Source],
+) -> tuple[dict[str, Estimate], dict[str, tuple[Estimate, Array]]]:
+    """Of the varied parameters; and of the derived ones, each with whether it uses each of the varied."""
+    point, mesh_steps = outcome.best.point, _mesh_steps(outcome.jacobian, fits)
+
+    def errors(gradient: Array) -> tuple[float, float, float | None]:
+        """The standard error, the interval's reach in those, and the mesh's error, of a function of the positions."""
+        (spread,), (reach,) = linearised.errors(gradient[None], sources)
+        # No data can tell apart the values that give the same wall, so an interval must reach over them.
+        spread = math.hypot(spread, abs(gradient) @ outcome.flat_widths / reach)
+        # The errors of several meshes are not trusted to cancel.
+        return spread, float(reach), None if mesh_steps is None else float(abs(mesh_steps @ gradient).sum())
+
+    estimates, derived, spreads = {}, {}, []
+    for (name, scale), position, axis in zip(objective.scales.items(), point, np.eye(len(point)), strict=True):
+        spread, reach, moved = errors(axis)
+        spreads.append(spread)
+        estimate = statistics.estimate(scale, position, spread, reach)
+        estimates[name] = dataclasses.replace(estimate, mesh_error=moved and float(moved * scale.slope(position)))
+    for name, formula, gradient in derived_at(objective, point):
+        stderr, reach, moved = errors(gradient)
+        estimate = formula.estimate(point, gradient, np.array(spreads), stderr, reach)
+        derived[name] = dataclasses.replace(estimate, mesh_error=moved), gradient != 0
+    return estimates, derived
+
+
+def _doubtful(estimate: Estimate) -> Estimate:
+    return dataclasses.replace(estimate, status="doubtful") if estimate.status == "determined" else estimate
 
 
 def _notes(fitted: _Fitted) -> Iterator[str]:
     yield from fitted.data.notes
+    for replicates in fitted.replicates:
+        yield from replicates.notes()
     for name in fitted.experiment.held:
         yield f"{name} is held at {fitted.experiment.case.parameters[name]:g}, as `set` gives it"
     for name, line in fitted.posed.case.observe.profiles.items():
@@ -144,28 +218,17 @@ def _of_solve(fitted: _Fitted) -> Iterator[Caution]:
             yield Caution(fitted.labelled(warning), warning.kind)
 
 
-def _shifts(fits: Sequence[_Fitted], count: int) -> Iterator[statistics.Shift]:
-    for fitted in fits:
-        for column in fitted.shifts.T:
-            residuals = np.zeros(count)
-            residuals[fitted.rows] = column
-            yield statistics.Shift(residuals, max(1, fitted.data.early_rows - 1))
-
-
-def _mesh_errors(objective: Objective, outcome: Outcome, fits: Sequence[_Fitted]) -> list[float | None]:
-    """How far each parameter would move if the curves moved by the mesh's error: one step of Gauss and Newton.
-
-    The errors of several meshes are not trusted to cancel.
-    """
-    steps = np.zeros(len(objective.scales))
+def _mesh_steps(jacobian: Array, fits: Sequence[_Fitted]) -> Array | None:
+    """For each experiment, how the positions would move if its curves moved by the mesh's error: one step of Gauss
+    and Newton."""
+    steps = []
     for fitted in fits:
         if (own := fitted.change_by_mesh()) is None:
-            return [None] * len(steps)
-        change = np.zeros(objective.count)
+            return None
+        change = np.zeros(len(jacobian))
         change[fitted.rows] = np.nan_to_num(own, posinf=0, neginf=0)
-        steps += abs(np.linalg.lstsq(outcome.jacobian, change, rcond=statistics.BLIND)[0])
-    pairs = zip(objective.scales.values(), outcome.best.point, steps, strict=True)
-    return [float(step * scale.slope(position)) for scale, position, step in pairs]
+        steps.append(np.linalg.lstsq(jacobian, change, rcond=statistics.BLIND)[0])
+    return np.array(steps)
 
 
 def _mesh_cautions(estimates: dict[str, Estimate]) -> Iterator[str]:
@@ -175,7 +238,7 @@ def _mesh_cautions(estimates: dict[str, Estimate]) -> Iterator[str]:
         yield f"the mesh moves {', '.join(limited)} by more than the standard error; give a smaller solver.accuracy"
 
 
-def _parameter_cautions(estimates: dict[str, Estimate], correlations: dict[str, dict[str, float]]) -> Iterator[str]:
+def _parameter_cautions(estimates: dict[str, Estimate]) -> Iterator[str]:
     for name, estimate in estimates.items():
         if estimate.status == "undetermined":
             yield f"the data cannot determine {name}; do not report it, but fix it from other knowledge"
@@ -184,15 +247,47 @@ def _parameter_cautions(estimates: dict[str, Estimate], correlations: dict[str, 
                 f"{name} sits on its {estimate.status.removeprefix('at ')}, {estimate.value:.4g}: the bound chose that "
                 "value and not the data, and the other values and errors depend on it"
             )
-    for a, b in itertools.combinations(estimates, 2):
-        if abs(correlations[a][b]) > _CORRELATED:
-            yield f"{a} and {b} are correlated at {correlations[a][b]:.4f}: the data fix only a combination of them"
 
 
-def _order_cautions(estimates: dict[str, Estimate], own_aic: float, outcome: Outcome) -> Iterator[str]:
+def _correlation_cautions(
+    names: Sequence[str], correlations: Array, are_tied: Array, uses_of_derived: Sequence[Array]
+) -> Iterator[str]:
+    for first, second in zip(*np.nonzero(np.triu(are_tied, 1)), strict=True):
+        a, b, correlation = names[first], names[second], correlations[first, second]
+        change, operator = ("raising both", "/") if correlation > 0 else ("raising one and lowering the other", "*")
+        text = (
+            f"{a} and {b} are correlated at {correlation:.4f}: {change} changes the curves little. Their errors allow "
+            "for that, but quote them as a pair"
+        )
+        if not any(uses[first] and uses[second] for uses in uses_of_derived):
+            example = f" {operator} ".join(name.partition("[")[0] for name in (a, b))
+            text += f'; to get the error of a combination such as "{example}", add it to [parameters]'
+        yield text
+
+
+def _is_within_spread(outcome: Outcome, residuals: Array, sources: Sequence[statistics.Source]) -> bool:
+    """Whether replicates differ so much that the gain over ordinary diffusion may be chance, which the AIC cannot see.
+
+    On the line from the ordinary curves, at 0, to the fitted ones, the data lie at 1. Its interval must leave out 0.
+    """
+    if outcome.ordinary is None or not any(isinstance(source, statistics.Spread) for source in sources):
+        return False
+    line = outcome.ordinary.residuals - residuals
+    (spread,), (reach,) = statistics.errors_of_sums(line[None], sources)
+    return bool(reach * spread >= line @ line)
+
+
+def _order_cautions(
+    estimates: dict[str, Estimate], own_aic: float, outcome: Outcome, is_within_spread: bool
+) -> Iterator[str]:
     if outcome.ordinary and (aic := outcome.ordinary.comparison.aic) - own_aic < _CONVINCING:
         yield (
             f"ordinary diffusion fits about as well or better (AIC {aic:.1f} against {own_aic:.1f}): "
+            "these data do not support an order below 1, or any other memory"
+        )
+    elif is_within_spread:
+        yield (
+            "the gain over ordinary diffusion lies within the spread between the replicates, whatever the AIC: "
             "these data do not support an order below 1, or any other memory"
         )
     elif outcome.remembers and any(estimate.status != "determined" for estimate in estimates.values()):
@@ -201,22 +296,18 @@ def _order_cautions(estimates: dict[str, Estimate], own_aic: float, outcome: Out
         yield "before you report an order below 1, set compare = true to see whether ordinary diffusion fits as well"
 
 
-def _curve_cautions(fits: Sequence[_Fitted], jacobian: Array) -> tuple[list[str], Array]:
-    """Also tells which parameters act on a curve that the model misses."""
+def _curve_cautions(fits: Sequence[_Fitted], parameters: int, with_residuals: bool) -> tuple[list[str], Array]:
+    """Also tells which parameters act on a curve that the model misses, or whose reading is in doubt."""
     texts: list[str] = []
-    doubted = np.zeros(jacobian.shape[1], bool)
-    for fitted in fits:
-        if fitted.data.doubts:
-            texts += map(fitted.labelled, fitted.data.doubts)
-            doubted |= jacobian[fitted.rows].any(axis=0)
-        ends = np.cumsum([len(curve.times) for curve in fitted.curves])[:-1]
-        blocks = np.split(jacobian[fitted.rows], ends), np.split(fitted.shifts, ends)
-        for match, modelled, slopes, shifts in zip(fitted.data.matches, fitted.modelled, *blocks, strict=True):
-            with np.errstate(all="ignore"):
-                for finding in findings(match, modelled, slopes, shifts, fitted.data.clock is None):
-                    texts.append(finding.text)
-                    if finding.casts_doubt:
-                        doubted |= slopes.any(axis=0)
+    missed = [curve for fitted in fits if fitted.data.doubts for curve in fitted.evidence]
+    for fitted in fits if with_residuals else ():
+        with np.errstate(all="ignore"):
+            for finding, curves in fitted.findings():
+                texts.append(finding.text)
+                missed += curves if finding.casts_doubt else []
+    doubted = np.zeros(parameters, bool)
+    for curve in missed:
+        doubted |= curve.slopes.any(axis=0)
     return texts, doubted
 
 

@@ -17,10 +17,11 @@ from fpe_internal.model.state import State, memory_of, without_memory
 from fpe_internal.model.times import positive_times
 from fpe_internal.studies.fitting.descent import WIDE_STEP, jacobian, search, spread
 from fpe_internal.studies.fitting.experiments import RETARDATION, Experiment, Values
+from fpe_internal.studies.fitting.linear import beside
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.parameters import Scale
 from fpe_internal.studies.fitting.result import Comparison, OrdinaryFit, fitted_curves
-from fpe_internal.studies.fitting.statistics import beside, is_at_bound
+from fpe_internal.studies.fitting.statistics import is_at_bound
 
 _MOST_STARTS = 3
 # A retardation is sought within this factor of the values that phi(s) / s takes over the times of the data.

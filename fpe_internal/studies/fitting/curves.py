@@ -84,7 +84,8 @@ class Measurements:
     deviations: Sequence[Mapping[str, float]]
     early_rows: int
     notes: tuple[str, ...]
-    doubts: tuple[str, ...]  # about those rows
+    doubts: tuple[str, ...]  # about those rows, and about the clock
+    time_label: str
 
     @property
     def curves(self) -> list[Curve]:

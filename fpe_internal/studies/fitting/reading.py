@@ -1,7 +1,7 @@
 """From the rows of a file to curves, cleaned of what cannot be fitted."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from fpe_internal.studies.fitting.curves import Curve, Match, Measurements
 from fpe_internal.studies.fitting.parameters import following, parameters_with
 from fpe_internal.studies.fitting.row_formulas import RowFormula, RowFormulas, Rows
 from fpe_internal.studies.fitting.sources import source_of
+from fpe_internal.studies.fitting.table_clocks import mismatches
 
 # A computed time that is under this share of the next one is 0 but for rounding, as 3 * 0.1 - 0.3 is.
 _ROUNDED_ZERO = 1e-5
@@ -48,7 +49,13 @@ class _Reading:
         formulas = [own for own in (self._clock, self._position, *itertools.chain(*self._sides)) if own]
         columns = list(dict.fromkeys(column for formula in formulas for column in formula.columns()))
         found = self._source.read(columns)
-        self._notes += [*found.notes, *_other_clocks(self._case, found.notes)]
+        self._notes += found.notes
+        starts = [note for note in found.notes if isinstance(note, ClockStart)]
+        varied = {other for name in self._varied for other in following(self._case, name)}
+        for start in starts:
+            for mismatch in mismatches(self._case, self._clock, start, varied):
+                # Of several columns of times, it is not known which one counts.
+                (self._doubts if mismatch.casts_doubt and len(starts) == 1 else self._notes).append(mismatch.text)
         self._lines = np.asarray(found.lines)
         rows = Rows(dict(zip(columns, found.values.T, strict=True)))
         earliest, latest = self._range_of_times(rows)
@@ -65,9 +72,17 @@ class _Reading:
         if not any(match.curve.times.any() for match in matches):
             raise InputError("no row lies after t = 0; check time and rows")
         clock = self._clock if self._varied_in(self._clock) else None
-        return Measurements(
-            matches, clock, deviations, int(early.sum()), tuple(dict.fromkeys(self._notes)), tuple(self._doubts)
-        )
+        notes, label = tuple(dict.fromkeys(self._notes)), self._time_label(in_seconds=bool(starts))
+        return Measurements(matches, clock, deviations, int(early.sum()), notes, tuple(self._doubts), label)
+
+    def _time_label(self, in_seconds: bool) -> str:
+        """A header, as it mostly holds the unit; but that of date-times would not say what the numbers are."""
+        if _is_computed(self._clock):
+            return f"t = {self._clock.text}"
+        if in_seconds:
+            return "t [s]"
+        column = self._clock.columns()[0]
+        return column if isinstance(column, str) and self._source.has(column) else "t"
 
     def _sides_of(self, observable: str, column: Column) -> tuple[RowFormula, RowFormula, RowFormula | None]:
         """Those of the model, the data and their errors."""
@@ -105,9 +120,8 @@ class _Reading:
 
     def _times(self, rows: Rows, parameters: Mapping[str, float] | None = None) -> Array:
         times = self._values(self._clock, rows, parameters)
-        is_computed = any(part.plain not in ("", *part.parts) for part in self._clock.walk())
         sizes = np.unique(abs(times[np.isfinite(times)]))
-        if is_computed and len(sizes) > 1 and sizes[0] < _ROUNDED_ZERO * sizes[1]:
+        if _is_computed(self._clock) and len(sizes) > 1 and sizes[0] < _ROUNDED_ZERO * sizes[1]:
             times = np.where(abs(times) == sizes[0], 0.0, times)
         return np.where(np.isfinite(times), times, np.nan)
 
@@ -203,15 +217,9 @@ class _Reading:
         return match
 
 
-def _other_clocks(case: Case, notes: Sequence[str]) -> Iterator[str]:
-    """Each file's seconds count from its own first row, which would shift an input against the data."""
-    for own in (note for note in notes if isinstance(note, ClockStart)):
-        for name, table in case.tables.items():
-            for other in (note for note in table._notes if isinstance(note, ClockStart) and note.differs_from(own)):
-                yield (
-                    f"the data's clock starts at {own.text}, but that of tables.{name} at {other.text}; "
-                    "`time` or the table's argument must make up the difference"
-                )
+def _is_computed(formula: RowFormula) -> bool:
+    """Whether it is more than a column, or a short name for one."""
+    return any(part.plain not in ("", *part.parts) for part in formula.walk())
 
 
 def has_flux(formula: str) -> bool:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a fit found for one parameter; see `FitResult.parameters`.
+    """What a fit found for one parameter; see `FitResult.parameters` and `FitResult.derived`.
 
     Attributes
     ----------
@@ -28,7 +28,8 @@ class Estimate:
         The linearised 95% confidence interval, cut at the bounds.
     status
         "determined", "undetermined", "at lower bound" or "at upper bound"; or "doubtful", if the model misses a curve
-        on which the parameter acts, so that its standard error means little.
+        on which the parameter acts, so that its standard error means little. A derived value is "doubtful" too if it
+        depends on a parameter that sits on a bound.
     mesh_error
         About how far the error of the mesh moves the value; None unless the solver has an `accuracy` or `mesh_error`.
     """
@@ -135,6 +136,8 @@ class FitResult(Tabular):
         What the data do not support.
     solutions
         The `solution` of each of several experiments, by its name.
+    derived
+        An `Estimate` for each entry of [parameters] that is a formula of varied ones, such as "k_on / k_off".
 
     Examples
     --------
@@ -163,8 +166,10 @@ class FitResult(Tabular):
     notes: tuple[str, ...]
     warnings: tuple[Caution, ...]
     solutions: dict[str, Solution] = field(default_factory=dict)
+    derived: dict[str, Estimate] = field(default_factory=dict)
     _misfits: dict[str, Misfit] = field(default_factory=dict)
     _ordinary_fit: OrdinaryFit | None = None
+    _time_labels: dict[str, str] = field(default_factory=dict)  # by experiment
 
     @property
     def points(self) -> int:
@@ -177,7 +182,7 @@ class FitResult(Tabular):
         return {name: estimate.value for name, estimate in self.parameters.items() if "[" not in name}
 
     def plot(self) -> "Figure":
-        """Draw the data, the fitted curves and the residuals.
+        """Draw the data, the fitted curves and the residuals; and, dashed, the best fit with no memory.
 
         Returns
         -------
@@ -201,13 +206,24 @@ class FitResult(Tabular):
         """
         from fpe_internal.plot.fits import DataAndFit, fit_figure
 
-        return fit_figure([DataAndFit(*(getattr(curve, key) for key in DataAndFit._fields)) for curve in self.curves])
+        others = self._ordinary_fit.curves if self._ordinary_fit else [None] * len(self.curves)
+        return fit_figure(
+            [
+                DataAndFit(
+                    **vars(curve),
+                    residuals=curve.residuals,
+                    time_label=self._time_labels.get(curve.experiment, "t"),
+                    ordinary=(other.times, other.fitted) if other else None,
+                )
+                for curve, other in zip(self.curves, others, strict=True)
+            ]
+        )
 
     def _table(self) -> Listing:
         header = ["parameter", "value", "stderr", "95% interval", "status"]
+        estimates = self.parameters | {f"{name} (derived)": own for name, own in self.derived.items()}
         rows = [
-            [name, e.value, f"{e.stderr:.2g}", _interval_text(*e.interval), e.status]
-            for name, e in self.parameters.items()
+            [name, e.value, f"{e.stderr:.2g}", _interval_text(*e.interval), e.status] for name, e in estimates.items()
         ]
         notes = [
             f"{name}: {own.points} points, rss {own.rss:.4g}, rms residual {own.scatter:.2g}"
@@ -219,7 +235,7 @@ class FitResult(Tabular):
         else:
             place = header.index("stderr") + 1
             header.insert(place, "mesh error")
-            for row, estimate in zip(rows, self.parameters.values(), strict=True):
+            for row, estimate in zip(rows, estimates.values(), strict=True):
                 row.insert(place, f"{estimate.mesh_error:.2g}")
         if self.ordinary:
             notes += _comparison_lines(self.ordinary, self._ordinary_fit.at_bounds if self._ordinary_fit else ())

@@ -6,6 +6,12 @@ With the Jacobian J, residuals r move the estimates by -J^+ r, where J^+ is its 
 
 Each experiment has a variance of its own. The columns of S are what one standard error in a mean before t = 0 does to
 the residuals: an error that all rows of a curve share.
+
+Where K replicates differ, each moves the estimates by some m_k, and their rows give the cluster-robust covariance
+
+    K / (K - 1) sum_k (m_k - mean) (m_k - mean)^T
+
+in the place of their variances. It has K - 1 degrees of freedom, however many rows there are.
 """
 
 import math
@@ -29,56 +35,91 @@ _LEAST_FREEDOM = 3.0
 _UPPER_QUANTILE = 0.975
 
 
+class Scatter(NamedTuple):
+    """Independent noise in some rows."""
+
+    rows: Array
+    variance: float
+    freedom: float
+
+    def covariance(self, weights: Array) -> Array:
+        return self.variance * weights[:, self.rows] @ weights[:, self.rows].T
+
+
 class Shift(NamedTuple):
     """What one standard error in the means before t = 0 does to the residuals, and the freedom of that error."""
 
     residuals: Array
     freedom: float
 
-
-class Uncertainty(NamedTuple):
-    """Of the positions between the bounds. An interval reaches so many `spreads` to either side."""
-
-    spreads: Array
-    reaches: Array
-    correlations: Array
-    variances: list[float]  # of each experiment's residuals
+    def covariance(self, weights: Array) -> Array:
+        move = weights @ self.residuals
+        return np.outer(move, move)
 
 
-def uncertainty(
-    jacobian: Array, residuals: Array, groups: Sequence[slice], least_variance: float, shifts: Sequence[Shift]
-) -> Uncertainty:
-    """`groups` are the rows of the experiments. Spreads are infinite along directions that change nothing."""
-    left, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
-    blind = strengths <= BLIND * strengths[0]
-    inverse = directions.T / np.maximum(strengths, BLIND * strengths[0] or 1.0) @ left.T
-    seen = directions[~blind].T / strengths[~blind] @ left[:, ~blind].T
-    leverages = np.sum(left**2, axis=1)
-    variances, freedoms = [], []
-    for rows in groups:
-        if np.sum(1 - leverages[rows]) < _LEAST_FREEDOM:
-            rows = slice(None)
-        freedoms.append(float(np.sum(1 - leverages[rows])))
-        variances.append(max(float(residuals[rows] @ residuals[rows]) / freedoms[-1], least_variance))
+class Spread(NamedTuple):
+    """Between replicates that differ, with the `rows` of each among all `residuals`."""
 
-    def parts(solver: Array) -> Array:
-        """[source of error, parameter, parameter]"""
-        of_noise = [
-            variance * solver[:, rows] @ solver[:, rows].T for rows, variance in zip(groups, variances, strict=True)
-        ]
-        moves = [solver @ shift.residuals for shift in shifts]
-        return np.array([*of_noise, *(np.outer(move, move) for move in moves)])
+    rows: Sequence[Array]
+    residuals: Array
 
-    shares = np.diagonal(parts(seen), axis1=1, axis2=2)
-    total, covariance = shares.sum(axis=0), parts(inverse).sum(axis=0)
+    @property
+    def freedom(self) -> float:
+        return len(self.rows) - 1
+
+    def covariance(self, weights: Array) -> Array:
+        moves = np.array([weights[:, own] @ self.residuals[own] for own in self.rows])
+        moves -= moves.mean(axis=0)
+        return len(self.rows) / self.freedom * moves.T @ moves
+
+
+# Each gives its part of the covariance of the sums `weights @ residuals`.
+type Source = Scatter | Shift | Spread
+
+
+class Linearised:
+    """How the estimates, as positions between their bounds, follow the residuals."""
+
+    def __init__(self, jacobian: Array, residuals: Array, least_variance: float) -> None:
+        self._residuals, self._least_variance = residuals, least_variance
+        left, strengths, directions = np.linalg.svd(jacobian, full_matrices=False)
+        blind = strengths <= BLIND * strengths[0]
+        self._blind = directions[blind]
+        self._inverse = directions.T / np.maximum(strengths, BLIND * strengths[0] or 1.0) @ left.T
+        self._seen = directions[~blind].T / strengths[~blind] @ left[:, ~blind].T
+        self._leverages = np.sum(left**2, axis=1)
+
+    def scatter(self, rows: Array) -> Scatter:
+        telling = rows if np.sum(1 - self._leverages[rows]) >= _LEAST_FREEDOM else slice(None)
+        freedom = float(np.sum(1 - self._leverages[telling]))
+        return Scatter(rows, max(float(np.sum(self._residuals[telling] ** 2)) / freedom, self._least_variance), freedom)
+
+    def errors(self, gradients: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
+        """As `errors_of_sums`, of the functions of the positions that have these `gradients` as rows.
+
+        They are infinite for one that changes along a direction that the data do not see.
+        """
+        spreads, reaches = errors_of_sums(gradients @ self._seen, sources)
+        is_blind = abs(self._blind @ gradients.T) > _SHARE_OF_BLIND * np.linalg.norm(gradients, axis=1)
+        return np.where(is_blind.any(axis=0), np.inf, spreads), reaches
+
+    def correlations(self, sources: Sequence[Source]) -> Array:
+        covariance = np.sum([source.covariance(self._inverse) for source in sources], axis=0)
+        with np.errstate(all="ignore"):
+            deviations = np.sqrt(np.diag(covariance))
+            correlations = np.nan_to_num(covariance / np.outer(deviations, deviations))
+        np.fill_diagonal(correlations, 1.0)
+        return correlations
+
+
+def errors_of_sums(weights: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
+    """The standard errors of `weights @ residuals`, and how many of them a 95% interval reaches to either side."""
+    shares = np.array([np.diag(source.covariance(weights)) for source in sources])
+    total = shares.sum(axis=0)
     with np.errstate(all="ignore"):
         # Welch and Satterthwaite's degrees of freedom, for a sum of estimated variances.
-        freedom = 1 / ((shares / total).T ** 2 @ (1 / np.array([*freedoms, *(own.freedom for own in shifts)])))
-        deviations = np.sqrt(np.diag(covariance))
-        correlations = np.nan_to_num(covariance / np.outer(deviations, deviations))
-    np.fill_diagonal(correlations, 1.0)
-    spreads = np.where((abs(directions[blind]) > _SHARE_OF_BLIND).any(axis=0), np.inf, np.sqrt(total))
-    return Uncertainty(spreads, stdtrit(np.nan_to_num(freedom, nan=1.0), _UPPER_QUANTILE), correlations, variances)
+        freedom = 1 / ((shares / total).T ** 2 @ (1 / np.array([source.freedom for source in sources])))
+    return np.sqrt(total), stdtrit(np.nan_to_num(freedom, nan=1.0), _UPPER_QUANTILE)
 
 
 def estimate(scale: Scale, position: float, spread: float, reach: float) -> Estimate:
@@ -94,10 +135,3 @@ def estimate(scale: Scale, position: float, spread: float, reach: float) -> Esti
 
 def is_at_bound(position: float) -> bool:
     return min(position, 1 - position) < _AT_BOUND
-
-
-def beside(vector: Array, directions: Array) -> Array:
-    """What is left of it beside the span of the columns."""
-    lengths = np.linalg.norm(directions, axis=0)
-    units = directions[:, lengths > 0] / lengths[lengths > 0]
-    return vector - units @ np.linalg.lstsq(units, vector, rcond=1e-6)[0]
