@@ -375,3 +375,32 @@ def test_an_error_under_the_tolerance_is_not_hidden_by_that_of_the_better_solve(
     solution = problem.case("fine", 2, mesh_error=True, tolerance=1e-5).solve()
     true = abs(solution.observables["flux.xmin"] - problem.answer().columns["flux.xmin"])
     assert (true <= solution.errors["flux.xmin"]).all()
+
+
+@pytest.mark.parametrize("keys", [{"accuracy": 1e-2}, {"accuracy": 1e-2, "steps": 50}, {"mesh_error": True}])
+def test_the_row_of_the_start_has_its_true_error_where_the_data_jump(keys):
+    """Two degrees smear a jump alike."""
+    observe = fpe.Observe(regions={"spot": "x < 0.31"}, probes={"p": [0.29]}, planes={"rim": 0.31})
+    states = [fpe.State("a", 0.8, initial="x > 0.31"), fpe.State("b", 1, initial=fpe.PointMass([0.9]))]
+    problem = fpe.Problem(grid(8), states, boundary={"default": "reflecting"}, observe=observe)
+    solution = quietly(fpe.solve, problem, [0, 0.1, 1], fpe.Solver(**keys))
+    for name, exact in {"region.spot.a": 0, "probe.p.a": 0, "norm.a": math.sqrt(0.69)}.items():
+        true = abs(solution.observables[name][0] - exact)
+        assert true <= solution.errors[name][0] <= 10 * true
+    assert solution.errors["norm.b"][0] == math.inf and np.isfinite(solution.errors["norm.b"][1:]).all()
+
+
+@pytest.mark.parametrize("keys", [{"accuracy": 1e-3}, {"mesh_error": True}])
+def test_a_flux_that_is_only_rounding_has_no_digits(keys):
+    walls = {"default": "reflecting", "xmin": {"robin": 3, "outside": 1}}
+    problem = fpe.Problem(grid(40), [fpe.State("a", 1)], boundary=walls)
+    solution = fpe.solve(problem, [100, 1e3, 1e4, 1e6], fpe.Solver(**keys))
+    assert (abs(solution.observables["flux.xmin"]) <= solution.errors["flux.xmin"]).all()
+    assert solution.errors["flux.xmin"].max() < 1e-12 and not solution.errors["flux.default"].any()
+
+
+def test_a_solution_that_has_decayed_into_rounding_is_not_refined():
+    problem = fpe.Problem(grid(8), [fpe.State("a", 1, source="t < 0.01")])
+    solution = quietly(fpe.solve, problem, [10], fpe.Solver(accuracy=1e-3))
+    assert solution.statistics["adapted"]["checks"] == 1 and "has decayed" in solution.warnings[-1]
+    assert abs(solution.observables["mass"]) <= solution.errors["mass"] < 1e-12

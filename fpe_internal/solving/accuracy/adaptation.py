@@ -15,11 +15,18 @@ from fpe_internal.model.solver import Solver
 from fpe_internal.model.times import Time, positive_times
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.checking import hides_a_barrier, solved_for_comparison
-from fpe_internal.solving.accuracy.comparison import Pair, measured_factors, with_errors, without_digits
+from fpe_internal.solving.accuracy.comparison import (
+    Pair,
+    measured_factors,
+    relative_errors_of_method,
+    with_errors,
+    without_digits,
+)
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
 from fpe_internal.solving.accuracy.given_steps import blame_of_steps, solver_for_the_mesh, with_error_of_steps
 from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE, Goals, Verdict
 from fpe_internal.solving.accuracy.refining import Refiner
+from fpe_internal.solving.accuracy.start import with_error_at_start
 from fpe_internal.solving.budget import estimated_bytes
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
@@ -41,6 +48,8 @@ _LEAST_GROWTH, _GROWTH_IF_STALLED, _PROGRESS = 1.1, 2.0, 0.75
 _MOST_STALLS = 3
 # Refinement ends if the two degrees show less than this share of the error.
 _MESH_IS_BLAMELESS = 0.01
+# Where almost nothing is left, it ends once the solves' own errors are this share of their difference.
+_NOISE_SHARE = 0.3
 _CLEARLY_BETTER = 10.0
 # At a singular point r / (1 - r) is 1 or more. Degree 4 has as many nodes as the cells that gain the second factor.
 _SMOOTH_FACTOR, _WORTH_A_DEGREE = 0.5, 2.0
@@ -94,6 +103,12 @@ class Check:
         compared = with_errors(exact, self.other, 0.0, {}, is_better=self.is_better, tightened_for=self._goal_columns)
         return self.goals.judged(compared).worst.error
 
+    def is_lost_in_rounding(self, accuracy: float) -> bool:
+        """Whether so little is left at every output that the solves' own errors hide those of the mesh."""
+        later = self.answer.times > 0
+        noise = max(relative_errors_of_method(own, self.tolerance)[later].min() for own in self.pair)
+        return noise > max(accuracy, _NOISE_SHARE * self.difference) and self.goals.has_decayed(self.answer)
+
     @property
     def _goal_columns(self) -> set[str]:
         return set(filter(self.goals.includes, self.answer.observables))
@@ -122,12 +137,13 @@ class Adapted:
     def solved(self, workspace: Workspace, time: Time, progress: Progress, recorder: Recorder) -> Solution:
         """The latest answer serves if its tolerance does. Given steps are taken now, with checkpoints."""
         check, problem, accuracy = self.last, self.last.answer.problem, self.asked.accuracy or 0.0
+        is_tight_enough = check.tolerance <= self.solver.tolerance or check.is_lost_in_rounding(accuracy)
         if self.solver.steps:
             stepped = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
             with progress.phase("adaptation"):
                 reference = check.verdict.solution
                 solution = with_error_of_steps(stepped, reference, check.goals, time, self.of_mesh, progress)
-        elif self.is_latest and check.answer.method == "laplace" and check.tolerance <= self.solver.tolerance:
+        elif self.is_latest and check.answer.method == "laplace" and is_tight_enough:
             with progress.phase("output"):
                 workspace.replay(check.answer, recorder)
             solution = check.verdict.solution
@@ -135,6 +151,8 @@ class Adapted:
             answer = workspace.solve(problem, time, self.solver, progress, recorder, mesh_is_checked=True)
             check = replace(check, answer=answer, tolerance=self.solver.tolerance)
             solution = check.verdict.solution
+        with progress.phase("adaptation"):
+            solution = with_error_at_start(solution, workspace, time, self.solver)
         worst, cautions = check.verdict.worst, [*solution.warnings, *blame_of_steps(solution, accuracy)]
         if worst.error > accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
@@ -222,7 +240,9 @@ class Adaptation:
 
     def _finer(self, refiner: Refiner, check: Check, stalls: int) -> Domain | None:
         """The mesh for the next check; or None, and an obstacle."""
-        if stalls == _MOST_STALLS:
+        if check.is_lost_in_rounding(self._accuracy):
+            self._obstacle = "at every output the solution has decayed beyond what can be resolved; add an earlier one"
+        elif stalls == _MOST_STALLS:
             self._obstacle = "refinement has ceased to reduce it"
         elif check.tolerance <= self._tolerance and check.difference < _MESH_IS_BLAMELESS * check.error:
             self._obstacle = "it is not the mesh's, but that of rounding or of the time method; ask for less"

@@ -30,7 +30,7 @@ _FALLEN, _ALIGNED = 0.8, 0.9
 # A measured r / (1 - r) is taken with this margin, and believed up to this value.
 _MARGIN, _LARGEST_FACTOR = 1.2, 30.0
 # A reference's own errors are estimates, so the distance from it counts for a little more than itself.
-_MARGIN_OF_DISTANCE = 1.02
+MARGIN_OF_DISTANCE = 1.02
 
 # A worse and a better solution on one mesh.
 type Pair = tuple[Solution, Solution]
@@ -82,7 +82,7 @@ def with_errors(
         return of_better if is_better else 1 + of_better
 
     later, errors = solution.times > 0, {"t": solution.times}
-    of_method, displaced = _relative_errors_of_method(solution, tolerance), dict(errors)
+    of_method, displaced = relative_errors_of_method(solution, tolerance), dict(errors)
     for name, values in solution.observables.items():
         if name != "t":
             # A sliver of the default wall may exist on one mesh alone.
@@ -107,7 +107,7 @@ def with_errors_of(solution: Solution, reference: Solution) -> Solution:
     errors, displaced = {}, {}
     for name, values in solution.observables.items():
         difference = values - reference.observables[name]
-        errors[name] = reference.errors[name] + _MARGIN_OF_DISTANCE * abs(difference)
+        errors[name] = reference.errors[name] + MARGIN_OF_DISTANCE * abs(difference)
         displaced[name] = reference._displaced[name] + 2 * difference  # once to the values, once as their error
     passage, known = solution.first_passage, reference.first_passage
     if passage and known:
@@ -128,7 +128,7 @@ def without_digits(solution: Solution) -> Solution:
     return replace(solution, errors=errors | {"t": solution.times}, first_passage=passage)
 
 
-def _relative_errors_of_method(solution: Solution, tolerance: float) -> Array:
+def relative_errors_of_method(solution: Solution, tolerance: float) -> Array:
     """At each time. Where the tolerance is missed, that is at the times when least of the solution is left."""
     norms = np.array([solution.observables[f"norm.{state}"] for state in solution.problem.names])
     sizes, estimate = lengths(norms, 0), solution.error_estimate

@@ -16,6 +16,7 @@ from fpe_internal.solving.accuracy.comparison import with_errors, without_digits
 from fpe_internal.solving.accuracy.discretisations import improved, node_count
 from fpe_internal.solving.accuracy.given_steps import solver_for_the_mesh, with_error_of_steps
 from fpe_internal.solving.accuracy.goals import Goals
+from fpe_internal.solving.accuracy.start import with_error_at_start
 from fpe_internal.solving.recorder import Recorder
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.workspace import Workspace
@@ -54,6 +55,7 @@ def solved(
         solution = workspace.solve(problem, time, solver, progress, recorder)
         with progress.phase("mesh error"):
             solution = _estimated(agreed(solution), goals, time, solver, progress)
+            solution = with_error_at_start(solution, workspace, time, solver)
     return replace(solution, statistics={**solution.statistics, "seconds": dict(progress.seconds)})
 
 

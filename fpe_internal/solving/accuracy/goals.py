@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpe_internal.arrays import Array, lengths, ratio
+from fpe_internal.arrays import EPSILON, Array, lengths, ratio
 from fpe_internal.cautions import Caution
 from fpe_internal.errors import InputError, MeshWarning, located, unknown
 from fpe_internal.model.problem import Problem
@@ -15,6 +15,7 @@ from fpe_internal.observables.columns import Observables
 from fpe_internal.observables.functionals import Integral
 from fpe_internal.parallel import allreduce
 from fpe_internal.solving.accuracy.divergence import divergent_columns
+from fpe_internal.solving.accuracy.supply import Supply
 from fpe_internal.solving.solution import Solution
 
 # As a goal, this stands for the quantiles and the mean of the escape time. One alone is first_passage.0.5 or
@@ -25,8 +26,12 @@ FIRST_PASSAGE = "first_passage"
 _SHARE_IF_ZERO, _LEAST_SHARE = 0.03, 1e-5
 # An error under this share of that usual size is rounding, and not worth a note.
 _ROUNDING = 1e-12
+# A solution has decayed once it holds less than this share of all that was supplied.
+_DECAYED = 1e-6
 # About this share of the error that the tolerance allows shows in any one column, and a share of that in a flux.
 _SHOWING, _FLUX_SHOWING = 0.1, 0.3
+# A flux is what is left of terms as large as the supply, and is off by up to this share of them.
+_FLUX_ROUNDING = 16 * EPSILON
 FLUXES = ("flux.", "plane.")
 
 
@@ -60,6 +65,7 @@ class Goals:
     extents: Mapping[str, float]
     volume: float
     profiles: Mapping[str, str]
+    supply: Supply
 
     @classmethod
     def of(cls, problem: Problem, observables: Observables, times: Array, asked: Sequence[str] | None) -> "Goals":
@@ -78,7 +84,7 @@ class Goals:
         for member in observables.members:
             if isinstance(member, Integral):
                 extents |= dict.fromkeys(member.columns, float(allreduce(space.comm, abs(member.weights).sum())))
-        return cls(asked, divergent, extents, space.volume, profiles)
+        return cls(asked, divergent, extents, space.volume, profiles, Supply.of(observables.system, times))
 
     def judged(self, solution: Solution, reference: Solution | None = None) -> Verdict:
         """Of a solution that has its errors. The row of t = 0 shows the data as the mesh holds them, and is no goal.
@@ -99,6 +105,7 @@ class Goals:
                     nearly_zero.append(name)
                 relative = ratio(own, np.maximum(scale, own)).tolist()
                 misses += [Miss(name, *pair) for pair in zip(solution.times[later].tolist(), relative, strict=True)]
+        errors |= self._with_rounding_of_fluxes(solution, errors)
         notes = [f"nearly 0, and so not held to their own size: {', '.join(nearly_zero)}"] if nearly_zero else []
         worst = Verdict(solution, misses).worst.goal
         solution = replace(
@@ -138,9 +145,23 @@ class Goals:
                     found[name][later] = self.extents[name] * norms / math.sqrt(self.volume)
         return {name: _SHOWING * own for name, own in found.items()}
 
+    def has_decayed(self, solution: Solution) -> bool:
+        """Whether almost nothing is left even at the fullest output. sqrt(volume) x norm bounds the mass."""
+        return math.sqrt(self.volume) * _largest(self._norms(solution)) < _DECAYED * self.supply.mass
+
     def includes(self, name: str) -> bool:
         is_asked = self.asked is None or name in self.asked or self.profiles.get(name) in self.asked
         return is_asked and name not in self.divergent
+
+    def _with_rounding_of_fluxes(self, solution: Solution, errors: Mapping[str, Array]) -> dict[str, Array]:
+        """Two solves may round alike. No mesh mends that, so it counts against no goal. A closed wall's 0 is exact."""
+        rounding = np.zeros(len(solution.times))
+        rounding[solution.times > 0] = _FLUX_ROUNDING * self.supply.rates
+        return {
+            name: np.maximum(errors[name], rounding)
+            for name, values in solution.observables.items()
+            if name.startswith(FLUXES) and _largest(values)
+        }
 
     def _scale(self, solution: Solution, name: str, usual: float) -> float:
         """What the column's error is measured against."""
