@@ -25,6 +25,8 @@ _MAX_RANK = 160
 _SAMPLE_SIZES = (3000, 15000)
 # Times spread over the whole run, and spread in their logarithm.
 _EVEN_TIMES, _EARLY_TIMES = 1200, 600
+# Data that are unbounded at t = 0 are sampled from this time on, at which their squares cannot overflow yet.
+_EARLIEST = 1e-140
 # The shapes are chosen among every sixth time. The times that they miss most then join, for some rounds.
 _TRAINING_STRIDE, _WORST_TIMES, _ROUNDS = 6, 60, 5
 # Times at which the result is checked on every cell, and the cells that are checked at once.
@@ -49,8 +51,16 @@ class Compression:
     breaks: Breaks | None = None
 
 
-def sample_times(first: float, end: float, jumps: Sequence[float]) -> Array:
-    return np.union1d(spread_times(end, jumps, _EVEN_TIMES), np.geomspace(1e-3 * first, end, _EARLY_TIMES))
+def sample_times(first: float, end: float, jumps: Sequence[float], unbounded: bool = False) -> Array:
+    times = np.union1d(spread_times(end, jumps, _EVEN_TIMES), np.geomspace(1e-3 * first, end, _EARLY_TIMES))
+    return np.union1d(np.geomspace(_EARLIEST, times[0], _EARLY_TIMES), times) if unbounded else times
+
+
+def _so_far(norms: Array, times: Array) -> Array:
+    """The largest norm until each time. Of unbounded data, an early one counts only for as long as it lasts."""
+    if times[0] > _EARLIEST:
+        return np.maximum.accumulate(norms)
+    return np.maximum.accumulate(norms * times) / times
 
 
 def spread_times(end: float, jumps: Sequence[float], count: int) -> Array:
@@ -100,7 +110,7 @@ def _compress(field: Pointwise, points: Array, times: Array, accuracy: float) ->
     values = field.at_times(points, times)
     require_finite(values, np.broadcast_to(points[:, None], (3, *values.shape)), 3)
     # An error counts against all that has entered so far, not against a source that has faded.
-    scales = np.maximum.accumulate(np.linalg.norm(values, axis=1)).clip(np.finfo(float).tiny)
+    scales = _so_far(np.linalg.norm(values, axis=1), times).clip(np.finfo(float).tiny)
     values = values / scales[:, None]
     training = np.arange(0, len(times), _TRAINING_STRIDE)
     for _ in range(_ROUNDS):
@@ -127,4 +137,4 @@ def _error_on_mesh(field: Pointwise, compression: Compression, points: Array, ti
             exact = field.at_times(part, times)
             squares += np.square([exact - combination @ field.at_times(part, compression.times), exact]).sum(axis=2)
     errors, sizes = np.sqrt(allreduce(comm, squares))
-    return float(np.nan_to_num(ratio(errors, np.maximum.accumulate(sizes)), nan=np.inf).max())
+    return float(np.nan_to_num(ratio(errors, _so_far(sizes, times)), nan=np.inf).max())

@@ -272,10 +272,14 @@ class _Builder:
         found = compress(field, support.points(), sample_times(first, end, jumps), accuracy, self._space.comm)
         if found is None:
             return None
+        if (signal := self._signals.of_compression(name, field, found[0])).start_power is not None:
+            times = sample_times(first, end, jumps, unbounded=True)  # much of it enters before the earliest sample
+            if (found := compress(field, support.points(), times, accuracy, self._space.comm)) is None:
+                return None
+            signal = self._signals.of_compression(name, field, found[0])
         parts, error = found
         snapshots = support.loads(field, parts.times)
         vectors = parts.mixing.T @ np.array([load.vector for load in snapshots])
-        signal = self._signals.of_compression(name, field, parts)
         # The compression has seen only samples, between which a thin feature may pass.
         if len(times := self._times_with_features(field, support)):
             snapshots += (checked := support.loads(field, times))

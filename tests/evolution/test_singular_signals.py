@@ -118,3 +118,11 @@ def test_chosen_steps_of_order_1_allow_for_their_slow_convergence():
     system = one_mode(signal_of(powers(0.1)))
     [run] = converged_runs(system, lambda n, end: Stepper(system, Scheme(1, n, end)), np.ones(1), 3, 1, lambda: None)
     assert abs(run.outputs[0].density.item() - response_to_power(0.1, 1.0)) < run.errors.item()
+
+
+def test_a_singular_source_whose_shape_changes_at_all_early_times():
+    """With t = u^50, the mass is the integral of log(1 + u^2.5) / u^2.5."""
+    state = fpe.State("u", 0.5, source="0.02 * t^-0.98 / (1 + x * t^0.05)")
+    solution = fpe.solve(fpe.Problem(grid(16), [state], boundary={"default": "reflecting"}, degree=2), [1.0])
+    mass = float(mpmath.quad(lambda u: mpmath.log1p(u**2.5) / u**2.5, [0, 1]))
+    assert solution.observables["mass"][0] == pytest.approx(mass, rel=1e-8)
