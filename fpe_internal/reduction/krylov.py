@@ -27,6 +27,8 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 _FEW_SHAPES, _STRONG = 4, 0.01
 _DRIFT_SOLVES_PER_DIGIT = 6
 _LATE_CHECKS = 3
+# Growth from an inherited basis is given up after this many times the cycles that a new one would start with.
+_PATIENCE = 2
 # Shifts within this ratio do the same work.
 _DISTINCT = 10
 # Loads that differ from a combination of the others by less than this share add no shape.
@@ -48,6 +50,7 @@ class KrylovSubspace(Subspace):
         # was made orthogonal to that too would cease to be a Krylov sequence of the loads.
         self._foreign = basis.size > basis.with_constant
         self._krylov = np.eye(basis.size) if self._foreign else np.zeros((0, basis.size))
+        self._foreign_cycles = 0
 
     def first_cycles(self, digits: float) -> int:
         if not self._transport.symmetric:
@@ -63,8 +66,12 @@ class KrylovSubspace(Subspace):
             return
         if not self._seeded:
             self._seed()
-        loads, done = None, 0
+        loads, done, fresh_cycles = None, 0, self.first_cycles(-math.log10(tolerance))
         while len(self._shapes) and (done < cycles or self.size < size):
+            self._foreign_cycles += self._foreign
+            if self._foreign and self._foreign_cycles > _PATIENCE * fresh_cycles:
+                self._start_own_sequence()
+                loads, cycles = None, max(cycles, done + fresh_cycles)
             before, done = len(self._krylov), done + 1
             for shift in self._shifts:
                 solver = self._solver(shift)
@@ -117,6 +124,14 @@ class KrylovSubspace(Subspace):
     def truncate(self, size: int) -> None:
         self._basis.truncate(size)
         self._krylov, self._foreign = np.eye(size), True
+
+    def _start_own_sequence(self) -> None:
+        """Beside vectors that grew from other data, the residuals of all frequencies are no longer alike.
+
+        Answering one mixture of them may then take hundreds of cycles, where the loads' own sequence needs ten.
+        """
+        self._krylov, self._foreign = np.zeros((0, self._basis.size)), False
+        self._seed()
 
     def _seed(self) -> None:
         """An immobile state keeps its data as rough as they are, while every Krylov vector is smoothed by a solve.
