@@ -22,7 +22,7 @@ def solved(solve, *arguments):
 
 
 def singular_source(alpha):
-    """The solution is (1 + t) sin(pi x), and equal steps converge with the order alpha."""
+    """The solution is (1 + t) sin(pi x), and steps of order 1 converge with the order alpha."""
     source = f"(1 + pi^2 * (t^({alpha} - 1) / gamma({alpha}) + t^{alpha} / gamma(1 + {alpha}))) * sin(pi * x)"
     return fpe.Problem(grid(8), [fpe.State("u", alpha, initial="sin(pi * x)", source=source)], observe=MIDDLE)
 
@@ -31,16 +31,17 @@ def misses(solution):
     return [warning for warning in solution.warnings if "was not met" in warning]
 
 
-@pytest.mark.parametrize(("order", "reduction"), [(1, "auto"), (1, "none"), (2, "auto")])
-def test_steps_that_miss_the_accuracy_are_blamed_and_counted(order, reduction):
-    solver = fpe.Solver(steps=100, order=order, reduction=reduction, accuracy=1e-6)
+@pytest.mark.parametrize(("steps", "order", "reduction"), [(100, 1, "auto"), (100, 1, "none"), (8, 2, "auto")])
+def test_steps_that_miss_the_accuracy_are_blamed_and_counted(steps, order, reduction):
+    solver = fpe.Solver(steps=steps, order=order, reduction=reduction, accuracy=1e-6)
     solution = solved(fpe.solve, singular_source(0.3), [0, 0.5, 1], solver)
     true = abs(solution.observables["probe.p"] - (1 + solution.times))
     assert true[-1] > 1e-5 and (true <= solution.errors["probe.p"]).all()
     assert (solution.errors["probe.p"] <= 1.1 * true + 2e-6)[1:].all()
     (miss,) = misses(solution)
-    assert miss.kind is fpe.StepWarning and "100 given steps" in miss and solution.statistics["worst_goal"] in miss
-    assert solution.statistics["steps"] == 100 and solution.statistics["unknowns"] < 1000
+    assert miss.kind is fpe.StepWarning and f"{steps} given steps" in miss
+    assert solution.statistics["worst_goal"] in miss
+    assert solution.statistics["steps"] == steps and solution.statistics["unknowns"] < 1000
 
 
 def test_steps_that_meet_the_accuracy_do_not_warn():
@@ -76,7 +77,8 @@ def test_every_entry_on_a_fixed_mesh_is_within_its_error(name, order):
 
 
 def test_the_estimate_leaves_the_values_of_the_steps():
-    plain, estimated = (fpe.solve(singular_source(0.5), [1], fpe.CQ(steps=10, mesh_error=on)) for on in (False, True))
+    problem = singular_source(0.5)
+    plain, estimated = (solved(fpe.solve, problem, [1], fpe.CQ(steps=10, mesh_error=on)) for on in (False, True))
     assert all(np.array_equal(values, estimated.observables[name]) for name, values in plain.observables.items())
     assert "the mesh and the steps" in str(estimated)
 

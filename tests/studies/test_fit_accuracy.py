@@ -64,3 +64,13 @@ def test_a_start_that_the_mesh_blurs_is_left_out(tmp_path):
     result = fpe.fit(dataclasses.replace(case, fit=table))
     assert result.parameters["D"].value == pytest.approx(0.3, rel=1e-4)
     assert result.points == len(TIMES) and "t = 0 was left out" in result.notes[0]
+
+
+@pytest.mark.parametrize(("name", "bounds", "exact"), [("D", [0.01, 1], 0.1), ("length", [1, 2], 1.7)])
+def test_given_steps_are_blamed_for_their_own_error_and_refine_no_mesh(tmp_path, name, bounds, exact):
+    case = case_for(tmp_path, 0.1, length=1.7, D=0.1, **{"solver.accuracy": 1e-3, "solver.steps": 100})
+    case = case.updated({"length": 1.7})
+    result = fpe.fit(dataclasses.replace(case, fit=dataclasses.replace(case.fit, vary={name: bounds})))
+    assert any(own.kind is fpe.StepWarning and "100 given steps" in own for own in result.solution.warnings)
+    assert result.solution.statistics["unknowns"] < 1000
+    assert 0.9 <= result.parameters[name].mesh_error / abs(result.parameters[name].value - exact) <= 10

@@ -1,1 +1,1 @@
-"""The error of the mesh: estimating it, and refining until it is small enough. docs/accuracy.md explains both."""
+"""The whole error: estimating it, and refining the mesh until it is small enough. docs/accuracy.md explains both."""

@@ -49,5 +49,6 @@ def hides_a_barrier(better: Solution, time: Time) -> bool:
 
 def agreed(solution: Solution) -> Solution:
     """With rank 0's numbers on all ranks: decisions rest on them, and other machines may round otherwise."""
-    numbers = {name: getattr(solution, name) for name in ("observables", "first_passage", "error_estimate")}
+    names = "observables", "first_passage", "error_estimate", "_flux_errors"
+    numbers = {name: getattr(solution, name) for name in names}
     return replace(solution, **solution.problem.domain.mesh.comm.bcast(numbers))
