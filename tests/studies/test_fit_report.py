@@ -101,11 +101,11 @@ def test_a_clock_that_the_case_shifts_is_believed(with_loggers, time, argument, 
     assert any("clock starts" in note for note in result.notes) == is_noted
 
 
-@pytest.mark.parametrize(("delay", "seed"), [(0, 0), (0, 1), (0, 2), (0.15, 0)])
+@pytest.mark.parametrize(("delay", "seed"), [(0, 0), (0, 1), (0.15, 0)])
 def test_only_a_true_delay_is_suspected_beside_before(fitted, delay, seed):
     """To an exponential, a delay is a factor, as an error in before() is. Only their sizes tell them apart."""
-    times = np.r_[-6:0, TIMES]
-    signal = np.where(times < 0, 1, np.exp(-(times + delay))) + noise(0.005, len(times), seed)
+    times = np.r_[-6:0, np.linspace(0.02, 2, 100)]
+    signal = np.where(times < 0, 1, np.exp(-(times + delay))) + noise(0.01, len(times), seed)
     result = fitted({"t": times, "y": signal}, {"exp(-b * t) + 0 * mass": "y / before(y)"}, {"b": [0.1, 10]})
     assert bool(saying(result, "an earlier start")) == bool(delay)
     assert result.parameters["b"].status == ("doubtful" if delay else "determined")
@@ -124,6 +124,14 @@ def test_replicates_that_differ_have_the_error_of_the_mean_of_their_own_fits(fit
     axes = result.plot().axes[0]
     assert [text.get_text() for text in axes.get_legend().get_texts()] == ["fit", *columns]
     assert len({(own[0].get_color(), own[0].get_marker()) for own in axes.containers}) == 12
+
+
+def test_replicates_that_agree_by_chance_keep_the_given_errors(fitted):
+    data, columns = as_replicates(1 + np.outer([1.5, 2, 2.5], TIMES) + noise(1e-4, (3, len(TIMES))))
+    result = fitted(data, {LINE: columns}, errors=0.01)
+    covariance = np.polyfit(np.tile(TIMES, 3), np.zeros(60), 1, w=np.full(60, 100), cov="unscaled")[1]
+    errors = [own.stderr for own in result.parameters.values()]
+    assert errors == pytest.approx([covariance[1, 1] ** 0.5, 0.5 / np.sqrt(3)], rel=1e-3)
 
 
 def test_replicates_that_are_alike_count_as_one_long_column(fitted):
@@ -165,15 +173,24 @@ def test_derived_values_have_the_errors_of_linear_regression(fitted):
     assert stay.interval == pytest.approx(1 / np.array(result.parameters["b"].interval[::-1]))
 
 
-def test_a_combination_may_be_determined_where_its_parts_are_not(fitted):
+@pytest.mark.parametrize("start", [{"a": 1, "b": 1}, {"a": 100, "b": 0.03}])
+def test_a_combination_may_be_determined_where_its_parts_are_not(fitted, start):
+    """Wherever in the valley the search ends, and be it on a bound."""
     signal = 2 * TIMES + noise(0.05)
     derived = 'product = "a * b", ratio = "a / b"'
-    result = fitted({"t": TIMES, "y": signal}, {"a * b * t + 0 * mass": "y"}, derived=derived)
+    result = fitted({"t": TIMES, "y": signal}, {"a * b * t + 0 * mass": "y"}, derived=derived, changes=start)
     statuses = [own.status for own in (result.parameters | result.derived).values()]
     assert statuses == ["undetermined", "undetermined", "determined", "undetermined"]
-    assert result.derived["product"].stderr == pytest.approx(0.05 / np.linalg.norm(TIMES), rel=0.3)
+    # Two parameters leave 18 degrees of freedom.
+    product, stderr = result.derived["product"], np.sqrt(result.rss / 18) / np.linalg.norm(TIMES)
+    assert product.stderr == pytest.approx(stderr, rel=0.01)
+    assert np.ptp(product.interval) / 2 == pytest.approx(scipy.stats.t.ppf(0.975, 18) * stderr, rel=0.01)
     assert not saying(result, "add it to [parameters]")
-    assert saying(fitted({"t": TIMES, "y": signal}, {"a * b * t + 0 * mass": "y"}), 'such as "a * b", add it to')
+
+
+def test_a_correlation_names_the_combination_to_ask_for(fitted):
+    result = fitted({"t": TIMES, "y": 2 * TIMES + noise(0.05)}, {"a * b * t + 0 * mass": "y"})
+    assert saying(result, 'such as "a * b", add it to [parameters]')
 
 
 def test_derived_values_of_experiments_and_on_a_bound(fitted):

@@ -70,16 +70,16 @@ class _Fitted:
             shifts[:, column] = np.nan_to_num(change, posinf=0, neginf=0)
         return shifts
 
-    def sources(self, linearised: statistics.Linearised, all_residuals: Array) -> Iterator[statistics.Source]:
-        """Of error in its rows."""
+    def sources(self, linearised: statistics.Linearised, count: int) -> Iterator[statistics.Source]:
+        """Of error in its rows, among the `count` of all experiments."""
         independent = self.rows
         for replicates in self.replicates:
             if replicates.may_differ:
                 independent = np.setdiff1d(independent, np.concatenate(replicates.rows))
-                yield statistics.Spread(replicates.rows, all_residuals)
+                yield linearised.spread(replicates.rows)
         yield linearised.scatter(independent)
         for column in self.shifts.T:
-            residuals = np.zeros(len(all_residuals))
+            residuals = np.zeros(count)
             residuals[self.rows] = column
             yield statistics.Shift(residuals, self.freedom_of_shifts)
 
@@ -121,7 +121,7 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
     # Given errors are believed unless the scatter is larger than they allow.
     least_variance = 1.0 if weighted else objective.solver_noise / (len(residuals) - len(values))
     linearised = statistics.Linearised(jacobian, residuals, least_variance)
-    sources = [source for own in fits for source in own.sources(linearised, residuals)]
+    sources = [source for own in fits for source in own.sources(linearised, len(residuals))]
     scatters = [linearised.scatter(own.rows) for own in fits]
 
     is_above_noise = rss > _ABOVE_SOLVER_NOISE * objective.solver_noise
@@ -177,11 +177,11 @@ def _estimates(
 
     def errors(gradient: Array) -> tuple[float, float, float | None]:
         """The standard error, the interval's reach in those, and the mesh's error, of a function of the positions."""
-        (spread,), (reach,) = linearised.errors(gradient[None], sources)
+        spread, reach = linearised.error(gradient, sources)
         # No data can tell apart the values that give the same wall, so an interval must reach over them.
         spread = math.hypot(spread, abs(gradient) @ outcome.flat_widths / reach)
         # The errors of several meshes are not trusted to cancel.
-        return spread, float(reach), None if mesh_steps is None else float(abs(mesh_steps @ gradient).sum())
+        return spread, reach, None if mesh_steps is None else float(abs(mesh_steps @ gradient).sum())
 
     estimates, derived, spreads = {}, {}, []
     for (name, scale), position, axis in zip(objective.scales.items(), point, np.eye(len(point)), strict=True):
@@ -273,7 +273,7 @@ def _is_within_spread(outcome: Outcome, residuals: Array, sources: Sequence[stat
     if outcome.ordinary is None or not any(isinstance(source, statistics.Spread) for source in sources):
         return False
     line = outcome.ordinary.residuals - residuals
-    (spread,), (reach,) = statistics.errors_of_sums(line[None], sources)
+    spread, reach = statistics.error_of_sum(line, sources)
     return bool(reach * spread >= line @ line)
 
 

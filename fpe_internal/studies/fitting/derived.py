@@ -50,17 +50,26 @@ class Derived:
         So that of 1 / k is that of k turned over, and a share stays between 0 and 1. The varied parameters move there
         as they would if their `spreads` were independent.
         """
-        value, ends, cut = self.at(point), [], []
-        direction = gradient * spreads.clip(max=1) ** 2
-        step = direction / (gradient @ direction) * reach * stderr if math.isfinite(stderr) else np.sign(gradient)
+        value, ends, are_cut = self.at(point), [], []
         for sign in (-1, 1):
-            moved = point + sign * step
-            cut.append((moved <= 0) | (moved >= 1))
-            end = self.at(moved.clip(0, 1))
-            ends.append(end if math.isfinite(end) else value + sign * reach * stderr)
+            moved, is_cut = _moved(point, sign * gradient, spreads.clip(max=1) ** 2, reach * stderr)
+            ends.append(end if math.isfinite(end := self.at(moved)) else value + sign * reach * stderr)
+            are_cut.append(is_cut)
         low, high = min(value, *ends), max(value, *ends)
-        is_undetermined = (cut[0] & cut[1]).any() or (low * high > 0 and stderr > abs(value))
+        is_undetermined = all(are_cut) or (low * high > 0 and stderr > abs(value))
         return Estimate(value, stderr, (low, high), "undetermined" if is_undetermined else "determined")
+
+
+def _moved(point: Array, gradient: Array, variances: Array, rise: float) -> tuple[Array, bool]:
+    """A point within the bounds at which the linearised formula is higher by `rise`; and whether they prevent that.
+
+    Where one parameter meets its bound, the others go on.
+    """
+    direction = gradient * variances
+    moving = direction != 0
+    lengths = np.sort(np.r_[0, ((direction > 0) - point)[moving] / direction[moving]])
+    rises = [gradient @ ((point + length * direction).clip(0, 1) - point) for length in lengths]
+    return (point + np.interp(rise, rises, lengths) * direction).clip(0, 1), bool(rise >= rises[-1])
 
 
 def derived_at(objective: Objective, point: Array) -> Iterator[tuple[str, Derived, Array]]:

@@ -30,6 +30,8 @@ _AT_BOUND = 1e-3
 BLIND = 1e-6
 # A parameter is undetermined if it has more than this share in such a direction.
 _SHARE_OF_BLIND = 1e-3
+# The shares of several parameters in it cancel if this much is left: slopes at a bound are one-sided, and no better.
+_CANCELLED = 1e-2
 # An experiment with fewer degrees of freedom takes the variance of all together.
 _LEAST_FREEDOM = 3.0
 _UPPER_QUANTILE = 0.975
@@ -58,10 +60,14 @@ class Shift(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Between replicates that differ, with the `rows` of each among all `residuals`."""
+    """Between replicates that differ, with the `rows` of each among all `residuals`.
+
+    Where they agree by chance, the errors are still those of the `least_variance` in each row.
+    """
 
     rows: Sequence[Array]
     residuals: Array
+    least_variance: float
 
     @property
     def freedom(self) -> float:
@@ -70,7 +76,10 @@ class Spread(NamedTuple):
     def covariance(self, weights: Array) -> Array:
         moves = np.array([weights[:, own] @ self.residuals[own] for own in self.rows])
         moves -= moves.mean(axis=0)
-        return len(self.rows) / self.freedom * moves.T @ moves
+        covariance = len(self.rows) / self.freedom * moves.T @ moves
+        least = self.least_variance * np.sum(weights[:, np.concatenate(self.rows)] ** 2, axis=1)
+        np.fill_diagonal(covariance, np.maximum(np.diag(covariance), least))
+        return covariance
 
 
 # Each gives its part of the covariance of the sums `weights @ residuals`.
@@ -94,14 +103,18 @@ class Linearised:
         freedom = float(np.sum(1 - self._leverages[telling]))
         return Scatter(rows, max(float(np.sum(self._residuals[telling] ** 2)) / freedom, self._least_variance), freedom)
 
-    def errors(self, gradients: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
-        """As `errors_of_sums`, of the functions of the positions that have these `gradients` as rows.
+    def spread(self, replicates: Sequence[Array]) -> Spread:
+        return Spread(replicates, self._residuals, self._least_variance)
 
-        They are infinite for one that changes along a direction that the data do not see.
+    def error(self, gradient: Array, sources: Sequence[Source]) -> tuple[float, float]:
+        """As `error_of_sum`, of the function of the positions that has this `gradient`.
+
+        It is infinite if that changes along a direction that the data do not see.
         """
-        spreads, reaches = errors_of_sums(gradients @ self._seen, sources)
-        is_blind = abs(self._blind @ gradients.T) > _SHARE_OF_BLIND * np.linalg.norm(gradients, axis=1)
-        return np.where(is_blind.any(axis=0), np.inf, spreads), reaches
+        spread, reach = error_of_sum(gradient @ self._seen, sources)
+        parts = abs(self._blind) @ abs(gradient)
+        least = np.maximum(_SHARE_OF_BLIND * np.linalg.norm(gradient), _CANCELLED * parts)
+        return math.inf if (abs(self._blind @ gradient) > least).any() else spread, reach
 
     def correlations(self, sources: Sequence[Source]) -> Array:
         covariance = np.sum([source.covariance(self._inverse) for source in sources], axis=0)
@@ -112,14 +125,13 @@ class Linearised:
         return correlations
 
 
-def errors_of_sums(weights: Array, sources: Sequence[Source]) -> tuple[Array, Array]:
-    """The standard errors of `weights @ residuals`, and how many of them a 95% interval reaches to either side."""
-    shares = np.array([np.diag(source.covariance(weights)) for source in sources])
-    total = shares.sum(axis=0)
+def error_of_sum(weights: Array, sources: Sequence[Source]) -> tuple[float, float]:
+    """The standard error of `weights @ residuals`, and how many of them a 95% interval reaches to either side."""
+    shares = np.array([source.covariance(weights[None]).item() for source in sources])
     with np.errstate(all="ignore"):
         # Welch and Satterthwaite's degrees of freedom, for a sum of estimated variances.
-        freedom = 1 / ((shares / total).T ** 2 @ (1 / np.array([source.freedom for source in sources])))
-    return np.sqrt(total), stdtrit(np.nan_to_num(freedom, nan=1.0), _UPPER_QUANTILE)
+        freedom = 1 / np.sum((shares / shares.sum()) ** 2 / [source.freedom for source in sources])
+    return math.sqrt(shares.sum()), float(stdtrit(np.nan_to_num(freedom, nan=1.0), _UPPER_QUANTILE))
 
 
 def estimate(scale: Scale, position: float, spread: float, reach: float) -> Estimate:
