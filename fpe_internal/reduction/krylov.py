@@ -15,6 +15,7 @@ import numpy as np
 from fpe_internal.arrays import Array, lengths, ratio
 from fpe_internal.fem.linear_solvers import LinearSolver, solve_mass
 from fpe_internal.fem.solvers import Solvers
+from fpe_internal.fem.space import Space
 from fpe_internal.fem.system import MeshSystem
 from fpe_internal.parallel import allreduce
 from fpe_internal.reduction.basis import Basis, principal
@@ -27,8 +28,6 @@ from fpe_internal.reduction.subspace import EXPECTED_SOLVES, Subspace, solve_acc
 _FEW_SHAPES, _STRONG = 4, 0.01
 _DRIFT_SOLVES_PER_DIGIT = 6
 _LATE_CHECKS = 3
-# Growth from an inherited basis is given up after this many times the cycles that a new one would start with.
-_PATIENCE = 2
 # Shifts within this ratio do the same work.
 _DISTINCT = 10
 # Loads that differ from a combination of the others by less than this share add no shape.
@@ -38,19 +37,18 @@ _ROUNDING = 1e-14
 
 
 class KrylovSubspace(Subspace):
-    """`basis` may hold vectors already, from an earlier problem or another band."""
+    """For the `shapes` of the loads. `basis` may hold vectors already, which grew from them in an earlier problem."""
 
-    def __init__(self, system: MeshSystem, solvers: Solvers, band: Band, basis: Basis) -> None:
+    def __init__(self, system: MeshSystem, solvers: Solvers, band: Band, basis: Basis, shapes: Array) -> None:
         super().__init__(system, solvers, band, [basis] * system.state_count)
         assert system.shared_transport is not None
         self._basis, self._transport = basis, system.shared_transport
         self._shifts = scalar_shifts(system, self._transport, band) if self._transport.terms else []
-        self._shapes, self._late_checks, self._seeded = self._independent_shapes(), 0, False
+        self._shapes, self._late_checks, self._seeded = shapes, 0, False
         # The Krylov space, as orthonormal coefficients on the basis. The constant is no part of it: a sequence that
         # was made orthogonal to that too would cease to be a Krylov sequence of the loads.
         self._foreign = basis.size > basis.with_constant
         self._krylov = np.eye(basis.size) if self._foreign else np.zeros((0, basis.size))
-        self._foreign_cycles = 0
 
     def first_cycles(self, digits: float) -> int:
         if not self._transport.symmetric:
@@ -66,12 +64,8 @@ class KrylovSubspace(Subspace):
             return
         if not self._seeded:
             self._seed()
-        loads, done, fresh_cycles = None, 0, self.first_cycles(-math.log10(tolerance))
+        loads, done = None, 0
         while len(self._shapes) and (done < cycles or self.size < size):
-            self._foreign_cycles += self._foreign
-            if self._foreign and self._foreign_cycles > _PATIENCE * fresh_cycles:
-                self._start_own_sequence()
-                loads, cycles = None, max(cycles, done + fresh_cycles)
             before, done = len(self._krylov), done + 1
             for shift in self._shifts:
                 solver = self._solver(shift)
@@ -125,14 +119,6 @@ class KrylovSubspace(Subspace):
         self._basis.truncate(size)
         self._krylov, self._foreign = np.eye(size), True
 
-    def _start_own_sequence(self) -> None:
-        """Beside vectors that grew from other data, the residuals of all frequencies are no longer alike.
-
-        Answering one mixture of them may then take hundreds of cycles, where the loads' own sequence needs ten.
-        """
-        self._krylov, self._foreign = np.zeros((0, self._basis.size)), False
-        self._seed()
-
     def _seed(self) -> None:
         """An immobile state keeps its data as rough as they are, while every Krylov vector is smoothed by a solve.
 
@@ -150,15 +136,6 @@ class KrylovSubspace(Subspace):
 
     def _solver(self, shift: float) -> LinearSolver:
         return self._solvers.kept_scalar(self._transport, shift, EXPECTED_SOLVES)
-
-    def _independent_shapes(self) -> Array:
-        """Orthogonal combinations of the loads on each state, as long as their share in the loads."""
-        loads = weighted_loads(self.system)
-        shapes = loads[allreduce(self._space.comm, loads.any(axis=2)) > 0]
-        # By the QR factors of the ranks' parts: a Gram matrix would lose the shapes under 1e-7 of the largest.
-        triangles = np.vstack(self._space.comm.allgather(np.linalg.qr(shapes.T, mode="r")))
-        _, sizes, directions = np.linalg.svd(triangles, full_matrices=False)
-        return directions[sizes > 10 * _ROUNDING * sizes.max(initial=0)] @ shapes
 
     def _add(self, vectors: Array) -> Array:
         """Extend the basis and the Krylov space. Returns the latter's new rows."""
@@ -193,6 +170,25 @@ class KrylovSubspace(Subspace):
             sizes = 1 / np.linalg.norm(mixing, axis=1)
             mixing = mixing[sizes >= _STRONG * sizes[0]]
         return mixing @ residuals
+
+
+def independent_shapes(system: MeshSystem) -> Array:
+    """Orthogonal combinations of the loads on each state, as long as their share in the loads."""
+    comm, loads = system.space.comm, weighted_loads(system)
+    shapes = loads[allreduce(comm, loads.any(axis=2)) > 0]
+    # By the QR factors of the ranks' parts: a Gram matrix would lose the shapes under 1e-7 of the largest.
+    triangles = np.vstack(comm.allgather(np.linalg.qr(shapes.T, mode="r")))
+    _, sizes, directions = np.linalg.svd(triangles, full_matrices=False)
+    return directions[sizes > 10 * _ROUNDING * sizes.max(initial=0)] @ shapes
+
+
+def lie_in_span(space: Space, shapes: Array, others: Array) -> bool:
+    """Whether each of `shapes`, of which the longest has about the length 1, is a combination of the `others`."""
+    units = others / np.sqrt(np.diag(space.inner(others, others)))[:, None]
+    units = principal(space.inner(units, units), _SAME_SHAPE) @ units
+    for _ in range(2):  # Gram-Schmidt twice, as in Basis.extend
+        shapes = shapes - space.inner(shapes, units) @ units
+    return space.comm.bcast(bool(np.trace(space.inner(shapes, shapes)) <= _SAME_SHAPE**2))
 
 
 def _mixed(residuals: Array) -> Array:

@@ -15,10 +15,9 @@ import numpy as np
 from fpe_internal.arrays import Array, ratio
 from fpe_internal.fem.solvers import Solvers
 from fpe_internal.fem.system import MeshSystem, Transport
-from fpe_internal.fem.walls import Wall
 from fpe_internal.reduction.basis import Basis
 from fpe_internal.reduction.estimate import BEST_CONTRACTION, Errors, Watched, contraction, estimated_errors
-from fpe_internal.reduction.krylov import KrylovSubspace
+from fpe_internal.reduction.krylov import KrylovSubspace, independent_shapes, lie_in_span
 from fpe_internal.reduction.model import ReducedModel, projected
 from fpe_internal.reduction.moments import MomentSubspace
 from fpe_internal.reduction.residual import Residual, Residuals
@@ -55,33 +54,33 @@ class Reduced:
 
 
 class Reducer:
-    """Reduces one system after another on one space. Those with a shared operator reuse one basis.
+    """Reduces one system after another on one space. Those with one operator and the same shapes of data reuse a basis.
 
-    With drift, it is kept only while the operator stays. One for another Peclet number would grow to four times the
-    size of a new one before it served.
+    Orders, rates, amounts and times may differ. Beside vectors that grew from other data or another operator, the
+    residuals of all frequencies are no longer alike, and a basis would need many times the solves of a new one.
     """
 
     def __init__(self) -> None:
         self._basis: Basis | None = None
-        self._dirichlet: tuple[Wall, ...] = ()
+        self._transport: Transport | None = None
+        self._shapes = np.zeros((0, 0))
         self._first_size = 0
-        self._latest: Transport | None = None
 
     def subspace(self, system: MeshSystem, solvers: Solvers, band: Band) -> Subspace:
-        transport, latest = system.shared_transport, self._latest
-        self._latest = transport
-        if transport is None:
+        if (transport := system.shared_transport) is None:
             return MomentSubspace(system, solvers, band)
-        if not transport.symmetric and transport != latest:
-            self._basis = None
-        if self._basis is not None:
-            self._first_size = self._first_size or self._basis.size
-            if self._dirichlet != transport.dirichlet or self._basis.size > _MOST_BLOAT * self._first_size:
-                self._basis = None
-        if self._basis is None:
+        shapes = independent_shapes(system)
+        if self._basis is None or not self._serves(self._basis, system, shapes):
             self._basis = Basis(system.space, with_constant=not transport.dirichlet)
-            self._dirichlet, self._first_size = transport.dirichlet, 0
-        return KrylovSubspace(system, solvers, band, self._basis)
+            self._transport, self._shapes, self._first_size = transport, shapes, 0
+        return KrylovSubspace(system, solvers, band, self._basis, shapes)
+
+    def _serves(self, basis: Basis, system: MeshSystem, shapes: Array) -> bool:
+        self._first_size = self._first_size or basis.size
+        if system.shared_transport != self._transport or basis.size > _MOST_BLOAT * self._first_size:
+            return False
+        known = np.vstack([self._shapes, system.space.weights]) if basis.with_constant else self._shapes
+        return len(known) > 0 and lie_in_span(system.space, shapes, known)
 
 
 @dataclass(frozen=True)

@@ -103,11 +103,11 @@ except fpe.MeshWarning:
     assert python("-W", "error::UserWarning", "-c", script, ranks=2, timeout=60).stdout.count("raised") == 2
 
 
-def test_data_of_another_shape_cost_no_more_than_a_few_fresh_solves():
+def test_data_of_another_shape_cost_no_more_than_a_fresh_solve():
     mesh, solver = grid(30, 30), fpe.Solver(reduction="krylov")
     with fpe.Sweep() as sweep:
         for radius in (0.3, 0.31, 0.32):
             problem = fpe.Problem(mesh, [fpe.State("u", 0.7, initial=f"hypot(x - 0.4, y - 0.5) < {radius}")])
             swept, fresh = (solve(problem, [0.01, 1], solver) for solve in (sweep.solve, fpe.solve))
             assert swept.observables["mass"] == pytest.approx(fresh.observables["mass"], rel=2e-6)
-            assert swept.statistics["solves"] <= 4 * fresh.statistics["solves"]
+            assert swept.statistics["solves"] <= fresh.statistics["solves"]
