@@ -112,7 +112,7 @@ class ModalSystem(ProjectedSystem):
         modal_loads = (loads @ vectors.conj()).transpose(2, 0, 1) / scale  # [mode, load, state]
         solved = np.repeat(modal_loads[:, :, mobile, None].astype(complex), len(z), axis=2)  # [mode, load, frequency]
         if has_still_loads := loads[:, still].any():
-            solved += modal_loads[:, :, still] @ (self.generator[mobile, still] @ response).T
+            solved += np.tensordot(modal_loads[:, :, still], self.generator[mobile, still] @ response, (2, 1))
         flat = _back_substituted(triangle, shifts, solved).reshape(len(solved), -1)
         readout = vectors.T if outputs is None else np.hstack(list(vectors.T @ outputs))
         of_mobile = (flat.T @ readout).reshape(len(loads), len(z), 1 if outputs is None else len(outputs), -1)

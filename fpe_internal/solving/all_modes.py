@@ -13,7 +13,7 @@ from fpe_internal.semidiscrete.modal import HeldSystem
 from fpe_internal.solving.route import Request
 
 # Up to so many nodes, an operator's Schur form, or its eigenvectors, cost less than banded factors at each frequency.
-_MOST_MODES = 300
+_MOST_MODES, _MOST_SYMMETRIC_MODES = 160, 300
 # Of the tolerance. Rounding is not smooth in the parameters, and differences magnify it.
 _SHARE_FOR_ROUNDING = 1e-3
 
@@ -22,7 +22,9 @@ def all_modes(request: Request) -> ReducedModel | None:
     """None if the states' operators differ, if the mesh is too large, or if rounding would spoil the slow modes."""
     system, space = request.system, request.system.space
     transport = system.shared_transport or _held_transport(system)
-    if transport is None or not transport.terms or space.global_size > _MOST_MODES:
+    if transport is None or not transport.terms:
+        return None
+    if space.global_size > (_MOST_SYMMETRIC_MODES if transport.symmetric else _MOST_MODES):
         return None
     rounding = EPSILON * largest_eigenvalue(system, transport) / effective_shifts(system, request.band.low).min()
     if not space.comm.bcast(rounding <= _SHARE_FOR_ROUNDING * request.solver.tolerance):

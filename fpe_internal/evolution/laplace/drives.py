@@ -4,6 +4,7 @@ So it is kept: for a growing basis, for the next mesh, and for a fit that varies
 """
 
 import hashlib
+import itertools
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from fpe_internal.semidiscrete.signals import Signal
 # Signals that differ by less than this share of their largest value differ by rounding.
 _ROUNDING = 1e-13
 _MOST_KNOWN = 8
+# From so many times and rows on, weights are kept for each panel of lags, so that halving one spares the others.
+_MANY = 200
 
 
 class Lags(NamedTuple):
@@ -130,5 +133,14 @@ def _unit(signal: Signal) -> Signal:
 
 @lru_cache(maxsize=24)
 def _weights(content: _Content, edges: bytes, times: bytes, least_lags: bytes) -> tuple[Array, Array]:
-    weights = convolution_weights(content.pieces, *map(np.frombuffer, (edges, times, least_lags)))
+    if min(len(np.frombuffer(times)), len(content.pieces.edges)) < _MANY:
+        weights = convolution_weights(content.pieces, *map(np.frombuffer, (edges, times, least_lags)))
+    else:
+        panels = itertools.pairwise(np.frombuffer(edges).tolist())
+        weights = np.concatenate([_panel_weights(content, panel, times, least_lags) for panel in panels], axis=2)
     return weights, abs(weights)
+
+
+@lru_cache(maxsize=128)
+def _panel_weights(content: _Content, panel: tuple[float, float], times: bytes, least_lags: bytes) -> Array:
+    return convolution_weights(content.pieces, np.array(panel), np.frombuffer(times), np.frombuffer(least_lags))

@@ -106,7 +106,7 @@ def confirmed_minimum(objective: Objective, minimum: Minimum) -> Minimum:
     confirmed = None
     objective.begin("checking the best values")
     for _ in range(_MOST_ROUNDS):
-        minimum = _descend(objective, minimum.point, rough=False) or minimum
+        minimum = _descend(objective, _nearer_start(objective, minimum), rough=False) or minimum
         if objective.needs_bases:
             # A neighbour too, or a parameter that reshapes the data would have a false derivative.
             with suppress(*FAILURES):
@@ -127,6 +127,17 @@ def confirmed_minimum(objective: Objective, minimum: Minimum) -> Minimum:
     return confirmed
 
 
+def _nearer_start(objective: Objective, minimum: Minimum) -> Array:
+    """A minimum that was rough, or whose basis or mesh has changed since, has a Jacobian that is good for one step."""
+    if minimum.jacobian is None or not np.isfinite(residuals := objective(minimum.point)).all():
+        return minimum.point
+    step = _step_within_bounds(minimum.jacobian, residuals, minimum.point)
+    if _is_within(_FINE, step, minimum.jacobian, residuals):
+        return minimum.point
+    moved = (minimum.point + step).clip(0, 1)
+    return moved if objective.rss(moved) < residuals @ residuals else minimum.point
+
+
 @np.errstate(all="ignore")
 def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Minimum] = ()) -> Minimum | None:
     """None if the model cannot be solved at `start`, or if that leads into a `known` minimum."""
@@ -141,10 +152,8 @@ def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Mi
         rss, matrix = float(residuals @ residuals), jacobian(objective, point, _STEP, residuals)
         if not matrix.any():
             return Minimum(rss, point, on_plateau=True)
-        # Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors.
         whole_step = _step_within_bounds(matrix, residuals, point)
-        gain = rss - float(np.sum((residuals + matrix @ whole_step) ** 2))
-        if gain <= (_ROUGH if rough else _FINE) ** 2 * rss / max(1, len(residuals) - len(point)):
+        if _is_within(_ROUGH if rough else _FINE, whole_step, matrix, residuals):
             here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=path)
             slope = float(2 * residuals @ matrix @ whole_step)
             return here if rough else _after_last_step(objective, here, whole_step, slope)
@@ -152,10 +161,18 @@ def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Mi
             return None
         if (step := next_step(objective, point, residuals, matrix, reach)) is None:
             return Minimum(rss, point, path=path)
-        point, residuals, reach = step
-        if residuals @ residuals > (1 - (_ROUGH_GAIN if rough else _FINE_GAIN)) * rss:
+        (point, residuals, reach), radius_before = step, reach.radius
+        gained_little = residuals @ residuals > (1 - (_ROUGH_GAIN if rough else _FINE_GAIN)) * rss
+        if gained_little and reach.radius >= radius_before:  # a step that overshot shows nothing
             return Minimum(float(residuals @ residuals), point, path=path)
     return Minimum(float(residuals @ residuals), point, converged=False, path=path)
+
+
+def _is_within(standard_errors: float, step: Array, matrix: Array, residuals: Array) -> bool:
+    """Gauss and Newton's step lowers the rss by the variance times its squared length in standard errors."""
+    rss = float(residuals @ residuals)
+    gain = rss - float(np.sum((residuals + matrix @ step) ** 2))
+    return gain <= standard_errors**2 * rss / max(1, len(residuals) - len(step))
 
 
 def _after_last_step(objective: Objective, here: Minimum, step: Array, slope: float) -> Minimum:
@@ -168,7 +185,7 @@ def _after_last_step(objective: Objective, here: Minimum, step: Array, slope: fl
     if 0 < -slope < 2 * _WORTH_CUTTING * (curvature := whole.rss - here.rss - slope) < np.inf:
         vertex = here.point - slope / (2 * curvature) * step
         tried.append(Minimum(objective.rss(vertex), vertex))
-    return min(tried, key=lambda minimum: minimum.rss)
+    return min(tried, key=lambda minimum: minimum.rss)._replace(jacobian=here.jacobian)
 
 
 def _step_within_bounds(matrix: Array, residuals: Array, point: Array) -> Array:

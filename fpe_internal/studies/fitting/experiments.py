@@ -213,8 +213,8 @@ class Experiment:
         """The residuals on the basis as it stands. Nothing is solved for values that only a formula of `match` uses."""
         key, parameters = self._key(values), parameters_with(self.case, self._own(values))
         if key not in self._trials:
-            case, observables = self._simulation.once(("trial", key), lambda: self._tried(values))
-            self._trials[key] = list(_sampled(Posed(case, self.data.at(parameters)), observables, observables["t"]))
+            case, time, observables = self._simulation.once(("trial", key), lambda: self._tried(values))
+            self._trials[key] = list(_sampled(Posed(case, self.data.at(parameters)), observables, time.values))
         self._trials[key] = sampled = self._trials.pop(key)  # the most recent comes last
         if len(self._trials) > _KEPT_TRIALS:
             del self._trials[next(iter(self._trials))]
@@ -223,12 +223,13 @@ class Experiment:
     def modelled(self, posed: Posed, observables: Mapping[str, Array]) -> list[Array]:
         return _modelled(posed.data, list(_sampled(posed, observables, posed.data.time.values)), posed.case.parameters)
 
-    def _tried(self, values: Values) -> tuple[Case, Mapping[str, Array]]:
+    def _tried(self, values: Values) -> tuple[Case, Time, Mapping[str, Array]]:
         self.solves += 1
         self.on_solve()
         (case, data), mesh, workspace = self.posed(values), self._simulation.mesh, self._simulation.workspace
         with_fluxes = any(has_flux(curve.observable) for sharer in self._sharers for curve in sharer.data.curves)
-        return case, workspace.trial(mesh.problem(case), self._shared_time(data), mesh.solver, with_fluxes)
+        time = self._shared_time(data)
+        return case, time, workspace.trial(mesh.problem(case), time, mesh.solver, with_fluxes)
 
     def _shared_time(self, data: Measurements) -> Time:
         """The times of `data`, which are this experiment's, and those of the others that share its solves."""

@@ -57,6 +57,8 @@ def next_step(
     Points lie between 0 and 1. Residuals are NaN where the model cannot be solved.
     """
     radius, barrier = reach
+    if radius < _LEAST_RADIUS:
+        return None
     model = _LinearModel(residuals_at, point, residuals, jacobian, barrier)
     while not (trial := model.tried(radius)).success > 0:
         if not (radius := _SHRINKING * trial.length) > _LEAST_RADIUS:
