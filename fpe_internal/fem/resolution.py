@@ -80,7 +80,8 @@ def _strong_drifts(system: MeshSystem, states: Sequence[State]) -> Iterator[str]
     """Galerkin solutions oscillate at fronts and walls once drift outweighs diffusion across a cell."""
     for state, transport in zip(states, system.transports, strict=True):
         if state.drifts and (peclet := transport.peclet()) > 1 + 1e-9:
-            remedy = f"make the cells {peclet:.2g} times smaller" if np.isfinite(peclet) else "give it a diffusivity"
+            factor = np.ceil(10 * peclet) / 10  # rounded up, so that it is never 1
+            remedy = f"make the cells {factor:.3g} times smaller" if np.isfinite(peclet) else "give it a diffusivity"
             yield (
                 f"the drift of state '{state.name}' is too strong for the mesh (cell Peclet number {peclet:.3g} > 1), "
                 f"so the solution may oscillate; {remedy}"

@@ -134,7 +134,7 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
         *(own.labelled(doubt) for own in fits for doubt in own.data.doubts),
         *_parameter_cautions(estimates),
         *_correlation_cautions(list(estimates), correlations, are_tied, [own for _, own in derived.values()]),
-        *_mesh_cautions(estimates),
+        *_mesh_cautions(estimates, any(own.case.solver.steps for own in experiments)),
         *_order_cautions(estimates, objective.aic(rss), outcome, _is_within_spread(outcome, residuals, sources)),
         *of_curves,
     ]
@@ -231,10 +231,12 @@ def _mesh_steps(jacobian: Array, fits: Sequence[_Fitted]) -> Array | None:
     return np.array(steps)
 
 
-def _mesh_cautions(estimates: dict[str, Estimate]) -> Iterator[str]:
+def _mesh_cautions(estimates: dict[str, Estimate], with_steps: bool) -> Iterator[str]:
     """The shift is a few times the true one, so it is compared with a whole standard error."""
     limited = [name for name, own in estimates.items() if (own.mesh_error or 0.0) > own.stderr]
-    if limited:
+    if limited and with_steps:
+        yield f"the mesh and the steps move {', '.join(limited)} by more than the standard error; drop solver.steps"
+    elif limited:
         yield f"the mesh moves {', '.join(limited)} by more than the standard error; give a smaller solver.accuracy"
 
 

@@ -31,7 +31,7 @@ from fpe_internal.studies.fitting.reading import has_flux, read_measurements
 from fpe_internal.studies.fitting.simulation import Simulation, at_times, have_alike_spans, joined_times
 
 _KEPT_TRIALS = 32
-# Of the accuracy, as the error that is allowed at t = 0. Its estimate may be several times too small there.
+# Of the accuracy, as the error that is allowed at t = 0. One row that is off biases a fit more than noise does.
 _START_SHARE = 0.3
 # The comparison's own parameter for a state has this before the state's name.
 RETARDATION = "retardation."
