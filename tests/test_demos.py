@@ -25,7 +25,7 @@ BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 COMPLETIONS = {"[mesh]": '\nshape = "interval"\ncells = 8', "[states.": "free]\nalpha = 0.5", "[time]": "\nend = 1"}
 # By tutorial: the folder of its fit, and the values from which the scripts in demos/data made its data.
 TRUE_VALUES = {
-    "frap": ("frap-fit", {"D": 3, "k_on": 0.8, "k_off": 0.4, "alpha": 0.7, "bound": 0.6, "depth": 0.8}),
+    "frap": ("frap-fit", {"D": 3, "k_on": 0.8, "k_off": 0.4, "alpha": 0.7, "share": 0.6, "depth": 0.8}),
     "breakthrough": ("memory", {"v": 10, "dispersivity": 0.8, "k_in": 0.15, "k_out": 0.8, "alpha": 0.6}),
 }
 
