@@ -1,4 +1,4 @@
-"""The search of a fit: its steps, the solves that experiments share, what it shows, and how it stops."""
+"""The search of a fit: the solves that experiments share, what it shows, and how it stops."""
 
 import dataclasses
 import os
@@ -14,7 +14,6 @@ import fpe_internal as fpe
 from fpe_internal import progress
 from fpe_internal.cli.main import main
 from fpe_internal.studies.fitting.monitor import Monitor
-from fpe_internal.studies.fitting.steps import FROM_AFAR, next_step
 
 pytestmark = pytest.mark.filterwarnings("ignore::fpe_internal.errors.AccuracyWarning")
 
@@ -49,32 +48,6 @@ def path(tmp_path):
         np.savetxt(tmp_path / f"{name}.csv", rows, delimiter=",", header="t,c", comments="")
     (tmp_path / "case.toml").write_text(CASE)
     return tmp_path / "case.toml"
-
-
-def descended(residuals_at, point):
-    """The end of the steps, and how many Jacobians they took."""
-    residuals, reach = residuals_at(point), FROM_AFAR
-    for count in range(100):
-        slopes = np.column_stack([residuals_at(point + 1e-30j * axis).imag / 1e-30 for axis in np.eye(len(point))])
-        step = next_step(residuals_at, point, residuals, slopes, reach)
-        if step is None or abs(step[0] - point).max() < 1e-9:
-            return point, count
-        point, residuals, reach = step
-        assert ((point >= 0) & (point <= 1)).all()
-    raise AssertionError("the steps did not end")
-
-
-def test_steps_follow_a_curved_valley():
-    """Without bends, or with a barrier that does not fade, they take 30 or 19."""
-    point, count = descended(lambda p: np.array([100 * (p[1] - p[0] ** 2), p[0] - 0.9]), np.array([0.1, 0.3]))
-    assert point == pytest.approx([0.9, 0.81], abs=1e-7) and count <= 14
-
-
-def test_steps_end_at_a_bound_and_keep_out_of_where_there_are_no_residuals():
-    def residuals(p):
-        return np.array([p[0] - 1.5, np.exp(8 * p[1]) - np.exp(4)]) * (np.nan if p[1].real > 0.51 else 1)
-
-    assert descended(residuals, np.array([0.5, 0.05]))[0] == pytest.approx([1, 0.5], abs=1e-6)
 
 
 @pytest.mark.parametrize("changes", [{}, {"solver.accuracy": 1e-5}])

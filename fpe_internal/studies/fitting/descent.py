@@ -6,13 +6,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
+from scipy.optimize import least_squares, lsq_linear
 
 from fpe_internal.arrays import Array
 from fpe_internal.errors import ComputationError
 from fpe_internal.solving.solution import Solution
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
-from fpe_internal.studies.fitting.steps import FROM_AFAR, NEAR_A_MINIMUM, next_step
 
 # Steps of the differences, as shares of a parameter's range: in the search, for the errors, and across facets.
 _STEP, WIDE_STEP, _FACET_STEP = 1e-4, 1e-3, 0.15
@@ -67,6 +66,13 @@ class Minimum(NamedTuple):
             return False
         change = self.jacobian @ (point - self.point)
         return bool(np.linalg.norm(residuals - self.residuals - change) < _NEARLY_LINEAR * np.linalg.norm(change))
+
+
+class _Ended(Exception):
+    """A descent has found its `minimum`; or None, if it leads into one that is known."""
+
+    def __init__(self, minimum: Minimum | None) -> None:
+        self.minimum = minimum
 
 
 def spread(count: int, size: int) -> Array:
@@ -138,34 +144,54 @@ def _nearer_start(objective: Objective, minimum: Minimum) -> Array:
     return moved if objective.rss(moved) < residuals @ residuals else minimum.point
 
 
-@np.errstate(all="ignore")
 def _descend(objective: Objective, start: Array, rough: bool, known: Sequence[Minimum] = ()) -> Minimum | None:
     """None if the model cannot be solved at `start`, or if that leads into a `known` minimum."""
-    point, reach = start.clip(_INSIDE, 1 - _INSIDE), FROM_AFAR if rough else NEAR_A_MINIMUM
-    if not np.isfinite(residuals := objective(point)).all():
+    descent = _Descent(objective, rough, known)
+    # SciPy sizes its first step by the distance from 0, so it works one unit away from there.
+    first = 1 + start.clip(_INSIDE, 1 - _INSIDE)
+    if not np.isfinite(descent.residuals(first)).all():
         return None
-    path: list[Array] = []
-    while len(path) < _MOST_STEPS:
-        if any(minimum.attracts(point, residuals) for minimum in known):
-            return None
-        path.append(point)
-        rss, matrix = float(residuals @ residuals), jacobian(objective, point, _STEP, residuals)
+    options = {"ftol": _ROUGH_GAIN if rough else _FINE_GAIN, "xtol": 1e-7, "gtol": None, "max_nfev": _MOST_STEPS}
+    try:
+        with np.errstate(all="ignore"):
+            found = least_squares(descent.residuals, first, descent.slopes, (1, 2), **options)
+    except _Ended as end:
+        return end.minimum
+    except (ValueError, np.linalg.LinAlgError):  # SciPy's own steps broke down, as on slopes that underflow
+        reached = descent.path[-1] if descent.path else first - 1
+        return Minimum(objective.rss(reached), reached, converged=False)
+    return Minimum(2 * found.cost, found.x - 1, found.status > 0, path=descent.path)
+
+
+class _Descent:
+    """What SciPy calls, with points that are shifted by 1. It ends the descent when more trials would be waste."""
+
+    def __init__(self, objective: Objective, rough: bool, known: Sequence[Minimum]) -> None:
+        self._objective, self._rough, self._known = objective, rough, known
+        self._latest: dict[bytes, Array] = {}
+        self.path: list[Array] = []
+
+    def residuals(self, shifted: Array) -> Array:
+        if shifted.tobytes() not in self._latest:
+            self._latest = {shifted.tobytes(): self._objective(shifted - 1)}
+        return self._latest[shifted.tobytes()].copy()
+
+    def slopes(self, shifted: Array) -> Array:
+        point, residuals = shifted - 1, self.residuals(shifted)
+        if any(minimum.attracts(point, residuals) for minimum in self._known):
+            raise _Ended(None)
+        self.path.append(point)
+        rss, matrix = float(residuals @ residuals), jacobian(self._objective, point, _STEP, residuals)
         if not matrix.any():
-            return Minimum(rss, point, on_plateau=True)
-        whole_step = _step_within_bounds(matrix, residuals, point)
-        if _is_within(_ROUGH if rough else _FINE, whole_step, matrix, residuals):
-            here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=path)
-            slope = float(2 * residuals @ matrix @ whole_step)
-            return here if rough else _after_last_step(objective, here, whole_step, slope)
-        if any(abs(point + whole_step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in known):
-            return None
-        if (step := next_step(objective, point, residuals, matrix, reach)) is None:
-            return Minimum(rss, point, path=path)
-        (point, residuals, reach), radius_before = step, reach.radius
-        gained_little = residuals @ residuals > (1 - (_ROUGH_GAIN if rough else _FINE_GAIN)) * rss
-        if gained_little and reach.radius >= radius_before:  # a step that overshot shows nothing
-            return Minimum(float(residuals @ residuals), point, path=path)
-    return Minimum(float(residuals @ residuals), point, converged=False, path=path)
+            raise _Ended(Minimum(rss, point, on_plateau=True))
+        step = _step_within_bounds(matrix, residuals, point)
+        if _is_within(_ROUGH if self._rough else _FINE, step, matrix, residuals):
+            here = Minimum(rss, point, residuals=residuals, jacobian=matrix, path=self.path)
+            slope = float(2 * residuals @ matrix @ step)
+            raise _Ended(here if self._rough else _after_last_step(self._objective, here, step, slope))
+        if any(abs(point + step - other.point).max() < SAME_MINIMUM and rss > other.rss for other in self._known):
+            raise _Ended(None)
+        return matrix
 
 
 def _is_within(standard_errors: float, step: Array, matrix: Array, residuals: Array) -> bool:
