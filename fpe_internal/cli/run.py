@@ -16,7 +16,6 @@ from fpe_internal.display import Listing, with_error
 from fpe_internal.errors import ComputationError, InputError
 from fpe_internal.io.files import write_columns
 from fpe_internal.io.results import ERRORS, OBSERVABLES, PARAMETER_ERRORS, run_case
-from fpe_internal.model.solver import Solver
 from fpe_internal.parallel import on_root
 from fpe_internal.progress import Progress
 from fpe_internal.solving.solution import Solution
@@ -39,7 +38,7 @@ def main(arguments: argparse.Namespace) -> None:
     if solution is None:
         say(f"The run in {directory} is already complete.")
         return
-    say(*_method(solution, case.solver))
+    say(*_method(solution))
     doubts, of_fit = doubts_about(fitted) if fitted else [], None
     if fitted and fitted.values and not without_errors(fitted):
         try:
@@ -56,7 +55,7 @@ def main(arguments: argparse.Namespace) -> None:
     )
 
 
-def _method(solution: Solution, solver: Solver) -> Iterator[str]:
+def _method(solution: Solution) -> Iterator[str]:
     statistics = solution.statistics
     how = "inversion of the Laplace transform"
     if "steps" in statistics:
@@ -65,7 +64,7 @@ def _method(solution: Solution, solver: Solver) -> Iterator[str]:
     if adapted := statistics.get("adapted"):
         yield f"Mesh: {adapted['cells']:,} elements of degree {adapted['degree']}, chosen for the accuracy."
     seconds = sum(statistics["seconds"].values())
-    yield f"Solved for {statistics['unknowns']:,} values on the mesh in {seconds:.2f} s. {_error_of(solution, solver)}"
+    yield f"Solved for {statistics['unknowns']:,} values on the mesh in {seconds:.2f} s. {_error_of(solution)}"
 
 
 def _values(solution: Solution, of_fit: ParameterErrors | None, goals: Sequence[str]) -> Iterator[str]:
@@ -90,8 +89,8 @@ def _values(solution: Solution, of_fit: ParameterErrors | None, goals: Sequence[
         yield str(passage)
 
 
-def _error_of(solution: Solution, solver: Solver) -> str:
-    sources = "those of the mesh and the steps" if solver.steps else "that of the mesh"
+def _error_of(solution: Solution) -> str:
+    sources = solution._other_errors
     if solution.mesh_error is not None:
         return f"Estimated error: {solution.mesh_error:.1e} in {solution.statistics['worst_goal']}, with {sources}."
     return (

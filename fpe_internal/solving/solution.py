@@ -88,6 +88,7 @@ class Solution(Tabular):
     _displaced: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
     # At each time, what the reduction may have left in any flux. Its tolerance allows much in an early or small one.
     _flux_errors: Array | float = dataclasses.field(default=0.0, kw_only=True)
+    _steps_given: bool = dataclasses.field(default=False, kw_only=True)
     # With given steps: `mesh_error` as it would be without them.
     _error_without_steps: float | None = dataclasses.field(default=None, kw_only=True)
     _functions: Any = dataclasses.field(kw_only=True)
@@ -307,6 +308,11 @@ class Solution(Tabular):
 
         animate(self.field, self.problem.names, self.times, path)
 
+    @property
+    def _other_errors(self) -> str:
+        """In words, what `error_estimate` leaves out."""
+        return "those of the mesh and the steps" if self._steps_given else "that of the mesh"
+
     def _table(self) -> Listing:
         columns = sorted(self.observables, key=lambda name: name.startswith(("norm.", "flux.")))[:_SHOWN_COLUMNS]
         others = [name for name in self.observables if name not in columns]
@@ -314,12 +320,11 @@ class Solution(Tabular):
         notes += [f"profiles: {', '.join(self.profiles)}"] if self.profiles else []
         notes += [str(self.first_passage)] if self.first_passage else []
         notes += [*(f"note: {note}" for note in self.notes), *(f"warning: {warning}" for warning in self.warnings)]
-        title = f"Solution by {self.method}, estimated error {self.error_estimate:.1e}"
+        title = f"Solution by {self.method}, estimated relative error"
         if self.errors is None:
-            title += " besides that of the mesh (mesh_error=True estimates that)"
+            title += f" {self.error_estimate:.1e} besides {self._other_errors} (mesh_error=True estimates the whole)"
         else:
-            sources = "that of the mesh" if self._error_without_steps is None else "those of the mesh and the steps"
-            title = f"Solution by {self.method}, estimated error {self.mesh_error:.1e} with {sources}"
+            title += f" {self.mesh_error:.1e} with {self._other_errors}"
         return Listing(title, columns, list(zip(*map(self._shown, columns), strict=True)), notes)
 
     def _shown(self, column: str) -> list[float] | list[str]:

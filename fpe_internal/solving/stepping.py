@@ -337,8 +337,14 @@ def _coefficient_jumps(system: MeshSystem) -> list[Array]:
 
 
 def within_first_steps(times: Array, scheme: Scheme) -> Array:
-    """A mask of the outputs that come before the difference formula has all the steps that it needs."""
-    return (times > 0) & (times < scheme.bdf_order * scheme.step * (1 - ON_STEP))
+    """A mask of the outputs that come before the scheme has settled."""
+    return (times > 0) & (times < _first_steps(scheme) * scheme.step * (1 - ON_STEP))
+
+
+def _first_steps(scheme: Scheme) -> int:
+    """The jump at t = 0 passes through the difference formula of order p in p steps. A flux applies that formula to
+    the result, and so takes p more: until then it may be off by many times its value, and have the wrong sign."""
+    return 2 * scheme.bdf_order
 
 
 def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
@@ -352,8 +358,8 @@ def _step_cautions(request: Request, scheme: Scheme) -> Iterator[str]:
         if len(early) > 1:
             outputs = f"{len(early):,} outputs from t = {early[0]:.3g} to {early[-1]:.3g} lie"
         yield (
-            f"the {outputs} within the first {scheme.bdf_order} step(s) of {scheme.step:.3g}, where the scheme is not "
-            "accurate; take more steps, or leave out solver.steps"
+            f"the {outputs} within the first {_first_steps(scheme)} steps of {scheme.step:.3g}, where the scheme is "
+            "not accurate, least of all in fluxes; take more steps, or leave out solver.steps"
         )
     if (pulse := _shortest_pulse(request)) < scheme.step * (1 - ON_STEP):
         yield f"a pulse of length {pulse:.3g} is shorter than the steps of {scheme.step:.3g}; take more steps"

@@ -140,6 +140,7 @@ class Workspace:
             {**statistics, "seconds": dict(progress.seconds), "peak_bytes": ram.peak_bytes(space.comm)},
             passage,
             _flux_errors=np.interp(time.values, *route.account.flux_errors),
+            _steps_given=bool(solver.steps),
             _functions=space.functions,
             _nodal=recorder.nodal,
         )

@@ -232,7 +232,7 @@ def test_a_decay_lost_in_rounding_is_reported():
 @pytest.mark.parametrize(
     ("method", "source", "message"),
     [
-        (fpe.CQ(steps=10, order=3), "0", "within the first 3 step"),
+        (fpe.CQ(steps=10, order=3), "0", "within the first 6 step"),
         (fpe.CQ(steps=10), "0.51 < t < 0.52", "shorter than the steps"),
     ],
 )

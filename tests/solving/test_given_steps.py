@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.special import erfcx
 from support import columns, distance, grid
 
 import fpe_internal as fpe
@@ -103,8 +104,19 @@ def test_an_overflow_that_long_steps_miss_leaves_no_error_estimate():
 
 def test_the_warning_covers_all_outputs_within_the_first_steps():
     problem = fpe.Problem(grid(8), [fpe.State("a", 0.5, initial=1)])
-    with pytest.warns(fpe.StepWarning, match=r"the 3 outputs from t = 0.0001 to 0.15 lie within the first 2 step"):
-        fpe.solve(problem, [0, 1e-4, 0.01, 0.15, 0.2, 1], fpe.CQ(steps=10, order=2))
+    with pytest.warns(fpe.StepWarning, match=r"the 3 outputs from t = 0.0001 to 0.35 lie within the first 4 step"):
+        fpe.solve(problem, [0, 1e-4, 0.01, 0.35, 0.4, 1], fpe.CQ(steps=10, order=2))
+
+
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+def test_a_flux_of_the_start_up_is_warned_of_or_roughly_right(order):
+    problem = fpe.Problem(grid(16), [fpe.State("a", 0.5, initial="sin(pi * x)")], degree=2)
+    with pytest.warns(fpe.StepWarning, match="within the first"):
+        fpe.solve(problem, [(2 * order - 1) / 400, 1], fpe.CQ(steps=400, order=order))
+    solution = fpe.solve(problem, [t := 2 * order / 400, 1], fpe.CQ(steps=400, order=order))
+    exact = 2 * np.pi * ((np.pi * t) ** -0.5 - np.pi**2 * erfcx(np.pi**2 * t**0.5))
+    assert not solution.warnings and solution.observables["flux.default"][0] == pytest.approx(exact, rel=0.7)
+    assert "besides those of the mesh and the steps" in repr(solution)
 
 
 def test_few_steps_are_taken_on_the_whole_mesh_once_a_reduction_costs_more():

@@ -24,7 +24,7 @@ from fpe_internal.solving.accuracy.comparison import (
 )
 from fpe_internal.solving.accuracy.discretisations import cell_count, improved, node_count, on_domain, starting_domain
 from fpe_internal.solving.accuracy.given_steps import blame_of_steps, solver_for_the_mesh, with_error_of_steps
-from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE, Goals, Verdict
+from fpe_internal.solving.accuracy.goals import FIRST_PASSAGE, Goals, Verdict, in_words
 from fpe_internal.solving.accuracy.refining import Refiner
 from fpe_internal.solving.accuracy.start import with_error_at_start
 from fpe_internal.solving.budget import estimated_bytes
@@ -156,7 +156,7 @@ class Adapted:
         worst, cautions = check.verdict.worst, [*solution.warnings, *blame_of_steps(solution, accuracy)]
         if worst.error > accuracy:
             cause = self.obstacle or "the solves are not accurate enough to tell; lower solver.tolerance"
-            text = f"the accuracy {accuracy:g} was not met: the error of {worst.goal} is {worst.error:.2g}; {cause}"
+            text = f"the accuracy {accuracy:g} was not met: {in_words(worst.goal, worst.error)}; {cause}"
             cautions.append(Caution(text, MeshWarning))
         if self._meets_asked_tolerance(solution):
             cautions = [caution for caution in cautions if not caution.is_a(ToleranceWarning)]

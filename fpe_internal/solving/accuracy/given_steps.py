@@ -23,7 +23,7 @@ from fpe_internal.model.times import Time
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.checking import agreed, solved_for_comparison
 from fpe_internal.solving.accuracy.comparison import with_errors_of, without_digits
-from fpe_internal.solving.accuracy.goals import Goals
+from fpe_internal.solving.accuracy.goals import Goals, in_words
 from fpe_internal.solving.solution import Solution
 from fpe_internal.solving.stepping import within_first_steps
 from fpe_internal.solving.workspace import Workspace
@@ -71,8 +71,8 @@ def blame_of_steps(solution: Solution, accuracy: float) -> list[Caution]:
         return []
     statistics = solution.statistics
     text = (
-        f"the accuracy {accuracy:g} was not met: with the {statistics['steps']:,} given steps the error of "
-        f"{statistics['worst_goal']} is {whole:.2g}, of which the mesh causes at most {without:.2g}; "
+        f"the accuracy {accuracy:g} was not met: with the {statistics['steps']:,} given steps "
+        f"{in_words(statistics['worst_goal'], whole)}, of which the mesh causes at most {without:.2g}; "
         "take more steps, or leave out solver.steps"
     )
     return [Caution(text, StepWarning)]

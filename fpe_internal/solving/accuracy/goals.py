@@ -228,6 +228,11 @@ class Goals:
         ]
 
 
+def in_words(goal: str, error: float) -> str:
+    """Of a relative error, which is counted only up to 1."""
+    return f"the relative error of {goal} is {'100% or more' if error >= 1 else f'{error:.2g}'}"
+
+
 def _passage_goals(levels: Sequence[float]) -> list[str]:
     return [FIRST_PASSAGE, *(f"{FIRST_PASSAGE}.{own}" for own in (*levels, "mean"))] if levels else []
 
