@@ -156,7 +156,7 @@ class Goals:
     def _with_rounding_of_fluxes(self, solution: Solution, errors: Mapping[str, Array]) -> dict[str, Array]:
         """Two solves may round alike. No mesh mends that, so it counts against no goal. A closed wall's 0 is exact."""
         rounding = np.zeros(len(solution.times))
-        rounding[solution.times > 0] = _FLUX_ROUNDING * self.supply.rates
+        rounding[solution.times > 0] = _FLUX_ROUNDING * self.supply.rates + EPSILON * self.supply.peak
         return {
             name: np.maximum(errors[name], rounding)
             for name, values in solution.observables.items()
