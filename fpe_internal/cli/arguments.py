@@ -2,18 +2,22 @@
 
 import argparse
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from fpe_internal.cli.experiment import alone, chosen_plan, held_by
 from fpe_internal.cli.fitted import fitted_for
 from fpe_internal.errors import InputError
 from fpe_internal.io.case import Case, read_case
 from fpe_internal.io.files import claim
 from fpe_internal.io.fit_report import FitReport
 from fpe_internal.io.toml_text import parse_toml
+from fpe_internal.model.fields import is_zero
+from fpe_internal.model.state import PointMass
 from fpe_internal.parallel import on_root
 
 
@@ -29,6 +33,7 @@ def add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--fitted", type=Path, metavar="DIR", help="take the parameters that fpe fit found, from its folder of results"
     )
+    parser.add_argument("--experiment", metavar="NAME", help="take one experiment of a joint fit, with its `set`")
 
 
 def add_output(parser: argparse.ArgumentParser, default: str) -> None:
@@ -44,18 +49,33 @@ def case_and_fit(arguments: argparse.Namespace) -> tuple[Case, FitReport | None]
     """The case, and what it has taken from --fitted."""
     changes, fitted = dict(map(_assignment, arguments.set)), None
     case = read_case(arguments.case, changes)
+    held = [name.removeprefix("parameters.") for name in changes]
+    if arguments.experiment is not None:
+        plan = chosen_plan(case, arguments.experiment)
+        case, held = alone(case, plan, changes), [*held, *held_by(plan)]
     if arguments.fitted:
-        fitted, notes = fitted_for(case, arguments.fitted, [name.removeprefix("parameters.") for name in changes])
+        fitted, notes = fitted_for(case, arguments.fitted, held, arguments.experiment)
         say(*notes)
         case = case.updated(fitted.values)
+    for line in _remarks(case):
+        say(line)
+    return case, fitted
+
+
+def _remarks(case: Case) -> Iterator[str]:
+    """On what was read, and on what is valid but easily overlooked."""
     for name, table in case.tables.items():
         extent = " by ".join(f"{start:.7g} to {end:.7g}" for start, end in table.extent)
-        say(f"tables.{name}: it has values for arguments from {extent}")
-        for note in table._notes:
-            say(f"note: tables.{name}: {note}")
+        yield f"tables.{name}: it has values for arguments from {extent}"
+        yield from (f"note: tables.{name}: {note}" for note in table._notes)
     if not case.boundary and (case.fit or case.mesh.image):
-        say('note: with no [boundary], every wall absorbs; for a closed cell, add boundary.default = "reflecting"')
-    return case, fitted
+        yield 'note: with no [boundary], every wall absorbs; for a closed cell, add boundary.default = "reflecting"'
+    with suppress(InputError):  # it is reported when the problem is posed
+        entered = {switch.target for switch in case.switching.transitions([state.name for state in case.states])}
+        for index, state in enumerate(case.states):
+            is_given = isinstance(state.initial, PointMass) or not (is_zero(state.initial) and is_zero(state.source))
+            if not (state.mobile or is_given or index in entered):
+                yield f"note: the state '{state.name}' stays empty: it has no `initial`, and no rate leads into it"
 
 
 def directory_of(arguments: argparse.Namespace, default: str, names: Iterable[str] = ()) -> Path:

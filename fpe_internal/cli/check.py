@@ -8,6 +8,7 @@ import numpy as np
 
 from fpe_internal import ram
 from fpe_internal.cli.arguments import add_case, case_of, say
+from fpe_internal.cli.experiment import plans_in
 from fpe_internal.cli.mesh_report import MEASURES, add_picture, check_mesh_file, is_mesh_file, report_case
 from fpe_internal.errors import MeshWarning, located
 from fpe_internal.fem.space import Space
@@ -59,6 +60,9 @@ def main(arguments: argparse.Namespace) -> None:
     if refines:
         print(f"that is for the first mesh, which will be refined to the accuracy {solver.accuracy:g}")
         cautions = [caution for caution in cautions if not caution.is_a(MeshWarning)]
+    if plans := plans_in(case):
+        names = ", ".join(plans)
+        say(f"note: the experiments ({names}) are valid, but what is shown has no `set`; add --experiment NAME")
     say(*(f"warning: {caution}" for caution in cautions), f"{case.path} is valid.")
 
 

@@ -12,10 +12,14 @@ from fpe_internal.io.fit_report import FitReport, read_report
 from fpe_internal.parallel import on_root
 
 
-def fitted_for(case: Case, place: Path, already_set: Collection[str]) -> tuple[FitReport, list[str]]:
+def fitted_for(
+    case: Case, place: Path, already_set: Collection[str], experiment: str | None
+) -> tuple[FitReport, list[str]]:
     """The part of the fit that `case` takes, and notes. It may be another case than the one that was fitted."""
     with located("--fitted"):
         report = on_root(MPI.COMM_WORLD, lambda: read_report(place))
+        if experiment is not None:
+            report = report.as_seen_by(experiment)
         _require_one_value_each(case, report, already_set)
         unused = [name for name in report.values if name.partition("[")[0] not in case.parameters]
         if len(unused) == len(report.values):
@@ -24,6 +28,13 @@ def fitted_for(case: Case, place: Path, already_set: Collection[str]) -> tuple[F
     notes = [f"From {place}: {', '.join(f'{name} = {value:.6g}' for name, value in taken.values.items()) or 'nothing'}"]
     if unused:
         notes.append(f"note: {case.path} has no parameter {', '.join(unused)}")
+    for name in already_set:
+        if any(name == label.partition("[")[0] for label in report.values) and taken.values:
+            notes.append(f"note: {name} counts as exact, and the other values are not adjusted to it")
+    if experiment is not None and case.fit and (lacking := case.fit.vary.keys() - {*report.values, *already_set}):
+        notes.append(
+            f"note: that fit has no {', '.join(sorted(lacking))} for this experiment, so the case's value stands"
+        )
     varied = {name.partition("[")[0] for name in report.values}
     for name, held in report.starts.items():
         # One that is a formula follows the others.
@@ -57,5 +68,5 @@ def _require_one_value_each(case: Case, report: FitReport, already_set: Collecti
         choices = [f"{key} = {value:.6g}" for key, value in report.values.items() if key.startswith(f"{name}[")]
         if choices and name not in report.values and name not in already_set:
             raise InputError(
-                f"each experiment has its own {name} ({', '.join(choices)}); choose one, with --set {name}=VALUE"
+                f"each experiment has its own {name} ({', '.join(choices)}); choose one, with --experiment NAME"
             )

@@ -46,9 +46,9 @@ def is_mesh_file(path: Path) -> bool:
 
 
 def check_mesh_file(arguments: argparse.Namespace) -> None:
-    if arguments.set or arguments.fitted:
-        flag = "--set" if arguments.set else "--fitted"
-        raise InputError(f"{flag} changes a case file; to give a mesh file any keys, name it in one")
+    for flag in ("set", "fitted", "experiment"):
+        if getattr(arguments, flag):
+            raise InputError(f"--{flag} changes a case file; to give a mesh file any keys, name it in one")
     path = arguments.case
     _check_not_the_mask(arguments.picture, path)
     if path.suffix.lower() in IMAGE_SUFFIXES:

@@ -4,6 +4,8 @@ import argparse
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -14,16 +16,26 @@ from fpe_internal.cli.arguments import add_case, add_output, case_and_fit, direc
 from fpe_internal.cli.fitted import doubts_about, without_errors
 from fpe_internal.display import Listing, with_error
 from fpe_internal.errors import ComputationError, InputError
-from fpe_internal.io.files import write_columns
-from fpe_internal.io.results import ERRORS, OBSERVABLES, PARAMETER_ERRORS, run_case
+from fpe_internal.io.case import Case
+from fpe_internal.io.files import write_columns, write_csv
+from fpe_internal.io.results import ERRORS, MATCHED, OBSERVABLES, PARAMETER_ERRORS, run_case
 from fpe_internal.parallel import on_root
 from fpe_internal.progress import Progress
 from fpe_internal.solving.solution import Solution
-from fpe_internal.studies.prediction import ParameterErrors, parameter_errors
+from fpe_internal.studies.prediction import ParameterErrors, matched_formulas, parameter_errors
 
 _SHOWN_TIMES, _SHOWN_COLUMNS = 5, 3
 # The kinds of column that are shown, most telling first.
 _KINDS = ("mean", "region", "probe", "survival", "plane", "crossed", "flux", "msd", "mass")
+
+
+class _Reading(NamedTuple):
+    """A matched formula at the output times, with its standard errors from the fit and its errors from the solver."""
+
+    formula: str
+    values: Array
+    stderrs: Array
+    errors: Array
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,20 +51,52 @@ def main(arguments: argparse.Namespace) -> None:
         say(f"The run in {directory} is already complete.")
         return
     say(*_method(solution))
-    doubts, of_fit = doubts_about(fitted) if fitted else [], None
+    doubts, of_fit, matched = doubts_about(fitted) if fitted else [], None, []
     if fitted and fitted.values and not without_errors(fitted):
         try:
             of_fit = parameter_errors(case, solution, fitted, Progress(MPI.COMM_WORLD, shown=True))
         except (InputError, ComputationError) as error:
             doubts.append(f"the errors leave out those of the fitted parameters: {error}")
         else:
-            on_root(MPI.COMM_WORLD, lambda: write_columns(directory / PARAMETER_ERRORS, of_fit.columns))
+            matched = _matched(case, solution, of_fit)
+            on_root(MPI.COMM_WORLD, lambda: _write(directory, solution, of_fit, matched))
     say(
         *_values(solution, of_fit, case.solver.goals or ()),
+        *([_excerpt_of_matched(solution, matched).text()] if matched else []),
         *(f"note: {note}" for note in solution.notes),
         *(f"warning: {warning}" for warning in (*solution.warnings, *doubts)),
         f"Results are in {directory}.",
     )
+
+
+def _matched(case: Case, solution: Solution, of_fit: ParameterErrors) -> list[_Reading]:
+    values = matched_formulas(case, solution.observables)
+    errors = {text: np.zeros(len(solution.times)) for text in values}
+    for name, error in (solution.errors or {}).items():  # those of different columns are not trusted to cancel
+        if name != "t":
+            moved = matched_formulas(case, {**solution.observables, name: solution.observables[name] + error})
+            errors = {text: own + abs(moved[text] - values[text]) for text, own in errors.items()}
+    return [_Reading(text, values[text], stderr, errors[text]) for text, stderr in of_fit.matched.items()]
+
+
+def _write(directory: Path, solution: Solution, of_fit: ParameterErrors, matched: Sequence[_Reading]) -> None:
+    write_columns(directory / PARAMETER_ERRORS, of_fit.columns)
+    if matched:
+        rows = [(text, *row) for text, *columns in matched for row in zip(solution.times, *columns, strict=True)]
+        write_csv(directory / MATCHED, ["match", "t", "value", "stderr", "error"], rows)
+
+
+def _excerpt_of_matched(solution: Solution, matched: Sequence[_Reading]) -> Listing:
+    shown = matched[:_SHOWN_COLUMNS]
+    rows = [
+        [solution.times[k], *(with_error(own.values[k], own.stderrs[k] + own.errors[k]) for own in shown)]
+        for k in _shown_rows(solution)
+    ]
+    return Listing(f"What was fitted, from {MATCHED}:", ["t", *(own.formula for own in shown)], rows)
+
+
+def _shown_rows(solution: Solution) -> Array:
+    return np.unique(np.linspace(0, len(solution.times) - 1, _SHOWN_TIMES).round().astype(int))
 
 
 def _method(solution: Solution) -> Iterator[str]:
@@ -109,10 +153,9 @@ def _excerpt(title: str, solution: Solution, errors: Mapping[str, Array], goals:
     if len(per_state) > 1:  # a sensor as a rule sees one state, and not their sum
         ranked = [own for name in ranked for own in _with_states(name, per_state, solution)]
     columns = ([goal for goal in goals if goal in errors] or ranked or ["mass"])[:_SHOWN_COLUMNS]
-    shown = np.unique(np.linspace(0, len(solution.times) - 1, _SHOWN_TIMES).round().astype(int))
     rows = [
         [solution.times[k], *(with_error(solution.observables[name][k], errors[name][k]) for name in columns)]
-        for k in shown
+        for k in _shown_rows(solution)
     ]
     return Listing(title, ["t", *columns], rows)
 

@@ -31,13 +31,26 @@ class FitReport:
     correlations: Array
     starts: Mapping[str, float]
 
+    def as_seen_by(self, experiment: str) -> "FitReport":
+        """Its own parameters take their plain names, and those of other experiments are left out."""
+        labels = {label: label for label in self.values if "[" not in label}
+        for label in self.values:
+            name, _, owner = label.partition("[")
+            if owner == f"{experiment}]":
+                labels[name] = label
+        return self._chosen(labels)
+
     def of(self, names: list[str]) -> "FitReport":
         """Of some of the varied parameters."""
-        places = [list(self.values).index(name) for name in names]
+        return self._chosen({name: name for name in names})
+
+    def _chosen(self, labels: Mapping[str, str]) -> "FitReport":
+        """`labels` gives the present name for each new one."""
+        places = [list(self.values).index(label) for label in labels.values()]
         return FitReport(
-            {name: self.values[name] for name in names},
-            {name: self.stderrs[name] for name in names},
-            {name: self.statuses[name] for name in names},
+            {name: self.values[label] for name, label in labels.items()},
+            {name: self.stderrs[label] for name, label in labels.items()},
+            {name: self.statuses[label] for name, label in labels.items()},
             self.correlations[np.ix_(places, places)],
             self.starts,
         )

@@ -37,8 +37,8 @@ from fpe_internal.solving.workspace import Workspace
 
 FORMAT = 1
 SUMMARY, OBSERVABLES, ERRORS, PROFILES = "summary.json", "observables.csv", "errors.csv", "profiles.csv"
-PARAMETER_ERRORS = "parameter_errors.csv"
-_NAMES = (SUMMARY, OBSERVABLES, ERRORS, PARAMETER_ERRORS, PROFILES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
+PARAMETER_ERRORS, MATCHED = "parameter_errors.csv", "matched.csv"
+_NAMES = (SUMMARY, OBSERVABLES, ERRORS, PARAMETER_ERRORS, MATCHED, PROFILES, vtk.INDEX, vtk.FOLDER, checkpoints.FOLDER)
 _OWN_FILE = re.compile(r"\.?\d{5,}(\.\d+\.vtu|\.pvtu)(\.partial)?")
 # The table is rewritten after each of the first outputs, and then every few seconds.
 _PROMPT_OUTPUTS, _FLUSH_SECONDS = 200, 5
@@ -218,7 +218,7 @@ class _Writer(Recorder):
 
     def _replace_earlier(self) -> None:
         self._take_lock()
-        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES, ERRORS, PARAMETER_ERRORS, PROFILES):
+        for name in (checkpoints.FOLDER, vtk.INDEX, OBSERVABLES, ERRORS, PARAMETER_ERRORS, MATCHED, PROFILES):
             remove(self._directory / name)
         write_json(self._directory / SUMMARY, {**self._header, "status": "running"})
         for path in (self._directory / vtk.FOLDER).glob("*"):

@@ -5,7 +5,8 @@ R, the standard error of y is sqrt(s^T R s). The slopes are central differences 
 """
 
 import dataclasses
-from contextlib import closing
+from collections.abc import Mapping
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from fpe_internal.arrays import Array
 from fpe_internal.errors import InputError
 from fpe_internal.io.case import Case, communicator, required_time, solver_of
 from fpe_internal.io.fit_report import FitReport
+from fpe_internal.io.tables.table import interpolants
+from fpe_internal.model.formulas.formula import Formula
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.discretisations import on_domain
 from fpe_internal.solving.accuracy.driver import solved
@@ -28,11 +31,12 @@ _STEP = 0.3
 
 class ParameterErrors(NamedTuple):
     """Standard errors: of the `columns` of the observables, with the times as "t"; of the escape times by their
-    `quantiles`; and of their `mean`."""
+    `quantiles`; of their `mean`; and of the formulas that a fit has `matched`."""
 
     columns: dict[str, Array]
     quantiles: dict[float, float]
     mean: float
+    matched: dict[str, Array]
 
 
 def parameter_errors(case: Case, solution: Solution, fitted: FitReport, progress: Progress) -> ParameterErrors:
@@ -45,13 +49,25 @@ def parameter_errors(case: Case, solution: Solution, fitted: FitReport, progress
                 bar.update()
         variances = (np.array(shifts) * (fitted.correlations @ shifts)).sum(axis=0)
         errors = communicator(case).bcast(np.sqrt(variances.clip(0)))
-    table, of_passage = np.split(errors, [len(solution.observables) * len(solution.times)])
-    columns = dict(zip(solution.observables, table.reshape(-1, len(solution.times)), strict=True))
+    names = [*solution.observables, *matched_formulas(case, solution.observables)]
+    table, of_passage = np.split(errors, [len(names) * len(solution.times)])
+    by_name = dict(zip(names, table.reshape(len(names), -1), strict=True))
+    columns = {name: by_name.pop(name) for name in solution.observables} | {"t": solution.times}
     if solution.first_passage is None:
-        return ParameterErrors(columns | {"t": solution.times}, {}, 0.0)
+        return ParameterErrors(columns, {}, 0.0, by_name)
     *quantiles, mean = of_passage.tolist()
-    by_level = dict(zip(solution.first_passage.quantiles, quantiles, strict=True))
-    return ParameterErrors(columns | {"t": solution.times}, by_level, mean)
+    return ParameterErrors(columns, dict(zip(solution.first_passage.quantiles, quantiles, strict=True)), mean, by_name)
+
+
+def matched_formulas(case: Case, observables: Mapping[str, Array]) -> dict[str, Array]:
+    """What the instrument would read: the formulas in `fit.match` that need no data, and are no plain column."""
+    found = {}
+    for text in case.fit.match if case.fit else ():
+        with suppress(InputError):
+            formula = Formula.parse(text, case.parameters, list(observables), interpolants(case.tables))
+            if text not in observables:
+                found[text] = np.broadcast_to(formula.value(observables), observables["t"].shape)
+    return found
 
 
 def _shift(workspace: Workspace, case: Case, solution: Solution, name: str, stderr: float) -> Array:
@@ -59,7 +75,7 @@ def _shift(workspace: Workspace, case: Case, solution: Solution, name: str, stde
 
     def outputs(steps: int) -> Array:
         moved = case.updated({name: case.parameters[name] + steps * _STEP * stderr})
-        return _flattened(_solved_alike(workspace, moved, case, solution), solution)
+        return _flattened(moved, _solved_alike(workspace, moved, case, solution), solution)
 
     sides, refusal = {}, None
     for steps in (-1, 1):
@@ -83,7 +99,8 @@ def _solved_alike(workspace: Workspace, moved: Case, case: Case, solution: Solut
     return solved(workspace, problem, required_time(moved), solver, Progress(), Recorder())
 
 
-def _flattened(solution: Solution, like: Solution) -> Array:
+def _flattened(case: Case, solution: Solution, like: Solution) -> Array:
     passage, nothing = solution.first_passage, np.zeros(len(like.times))  # a sliver of the default wall may vanish
     escapes = [*passage.quantiles.values(), passage.mean] if passage else []
-    return np.concatenate([*(solution.observables.get(name, nothing) for name in like.observables), escapes])
+    columns = {name: solution.observables.get(name, nothing) for name in like.observables}
+    return np.concatenate([*columns.values(), *matched_formulas(case, columns).values(), escapes])

@@ -90,7 +90,8 @@ def test_an_experiments_own_parameter_must_be_chosen(tmp_path, capsys):
     assert main(["run", "a.toml", "--fitted", "fit.json"]) == 2
     assert "amount[small] = 3, amount[large] = 4" in capsys.readouterr().err
     assert main(["run", "a.toml", "--fitted", "fit.json", "--set", "amount=4"]) == 0
-    assert "has no parameter gain" in capsys.readouterr().err
+    printed = capsys.readouterr().err
+    assert "has no parameter gain" in printed and "amount counts as exact" in printed
     assert columns("results/a/observables.csv")["mass"][-1] == pytest.approx(4 * math.exp(-6))
 
 
@@ -108,3 +109,33 @@ def test_a_report_that_does_not_serve_is_refused(tmp_path, capsys, values, versi
 def test_another_file_is_refused(capsys, place, cause):
     assert main(["run", "a.toml", "--fitted", place]) == 2
     assert cause in capsys.readouterr().err
+
+
+JOINT = """
+[[fit.experiments]]
+name = "small"
+[[fit.experiments]]
+name = "large"
+set = { mesh.upper = 2 }
+"""
+
+
+def test_an_experiment_brings_its_mesh_and_its_own_errors(tmp_path, capsys):
+    model = CASE.partition("fit =")[0]
+    fit = '[fit]\ndata = "data.csv"\ntime = "t"\nmatch = { "mass / amount" = "m" }\nvary.k = [0.1, 10]\n'
+    (tmp_path / "a.toml").write_text(model + fit + JOINT)
+    report(tmp_path, {"k": 0.5, "amount[small]": 3, "amount[large]": 0.2})
+    assert main(["run", "a.toml", "--fitted", "fit.json", "--experiment", "large"]) == 0
+    mass = 2 * 0.2 * math.exp(-1.5)
+    assert columns("results/a/observables.csv")["mass"][-1] == pytest.approx(mass)
+    stderr = mass * math.hypot(0.01 / 0.2, 3 * 0.01)
+    assert columns("results/a/parameter_errors.csv")["mass"][-1] == pytest.approx(stderr, rel=1e-3)
+    # The amount cancels in the matched formula, and so does its error.
+    formula, *row = (tmp_path / "results/a/matched.csv").read_text().splitlines()[-1].split(",")
+    assert formula == "mass / amount"
+    assert list(map(float, row[:3])) == pytest.approx([3, mass / 0.2, 3 * 0.01 * mass / 0.2], rel=1e-3)
+    (tmp_path / "data.csv").write_text("t,m\n1,0.6\n2,0.4\n")
+    assert main(["check", "a.toml"]) == 0 and "experiments (small, large)" in capsys.readouterr().err
+    assert main(["check", "a.toml", "--experiment", "large"]) == 0 and "of length 2," in capsys.readouterr().out
+    assert main(["fit", "a.toml", "--experiment", "large"]) == 0
+    assert main(["run", "a.toml", "--experiment", "lrage"]) == 2 and "'large'" in capsys.readouterr().err
