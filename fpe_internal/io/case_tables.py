@@ -119,7 +119,14 @@ class Reader:
         return _mapped(given, rule)
 
     def _symbol(self, given: Any) -> Any:
-        return Formula.parse(given, self._parameters, [VARIABLE]) if isinstance(given, str) else given
+        if not isinstance(given, str):
+            return given
+        if Formula.parse(given, self._parameters, [VARIABLE, *VARIABLES]).variables - {VARIABLE}:
+            raise InputError(
+                "it is one formula in s for all places and times. For sorption or trapping that varies, add a state "
+                "with diffusivity = 0, and let the rate into it vary"
+            )
+        return Formula.parse(given, self._parameters, [VARIABLE])
 
     def _initial(self, given: Any) -> Any:
         if isinstance(given, Mapping):

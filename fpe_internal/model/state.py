@@ -136,7 +136,9 @@ class State:
     def __post_init__(self) -> None:
         checks.label(self.name, "a state")
         if (self.alpha is None) == (self.memory is None):
-            raise InputError('alpha is missing; add it, or a memory such as "s + 0.3 * s^0.5", but not both')
+            raise InputError(
+                'alpha is missing; add it (1 for no memory), or a memory such as "s + 0.3 * s^0.5", but not both'
+            )
         if self.alpha is not None and not SMALLEST_ORDER <= checks.number(self.alpha, "alpha") <= 1:
             raise InputError(
                 f"alpha is {self.alpha}, but an order lies in (0, 1]; give one from {SMALLEST_ORDER} to 1 "

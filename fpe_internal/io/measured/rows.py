@@ -121,6 +121,11 @@ def _check_no_text(data: list[Row], columns: Columns) -> None:
     for row in data:
         column = _text_column(row, columns)
         if column is not None:
+            if limit := re.fullmatch(r"\s*[<>≤≥]=?\s*[\d.,]+\s*", cell := str(row.cell(column))):
+                raise InputError(
+                    f"line {row.line}, column {letter(column)}: {shown(cell)} is not a finite number; if it marks a "
+                    f'limit of detection, add missing = ["{limit[0].strip()}"], and such cells are left out'
+                )
             rest = _longest_run(data, columns)
             raise InputError(
                 f"line {row.line}, column {letter(column)}: {shown(row.cell(column))} is not a finite number; "

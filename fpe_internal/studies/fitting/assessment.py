@@ -132,11 +132,12 @@ def assess(objective: Objective, outcome: Outcome) -> FitResult:
     are_tied = (abs(correlations) > _CORRELATED) & (abs(linearised.correlations(scatters)) > _CORRELATED)
     texts = [
         *(own.labelled(doubt) for own in fits for doubt in own.data.doubts),
+        *(finding.text for finding in of_curves if finding.explains_the_rest),
         *_parameter_cautions(estimates),
         *_correlation_cautions(list(estimates), correlations, are_tied, [own for _, own in derived.values()]),
         *_mesh_cautions(estimates, any(own.case.solver.steps for own in experiments)),
         *_order_cautions(estimates, objective.aic(rss), outcome, _is_within_spread(outcome, residuals, sources)),
-        *of_curves,
+        *(finding.text for finding in of_curves if not finding.explains_the_rest),
     ]
     if is_above_noise:
         texts += _scatter_cautions(fits, [own.variance for own in scatters], weighted)
@@ -298,19 +299,19 @@ def _order_cautions(
         yield "before you report an order below 1, set compare = true to see whether ordinary diffusion fits as well"
 
 
-def _curve_cautions(fits: Sequence[_Fitted], parameters: int, with_residuals: bool) -> tuple[list[str], Array]:
+def _curve_cautions(fits: Sequence[_Fitted], parameters: int, with_residuals: bool) -> tuple[list[Finding], Array]:
     """Also tells which parameters act on a curve that the model misses, or whose reading is in doubt."""
-    texts: list[str] = []
+    found: list[Finding] = []
     missed = [curve for fitted in fits if fitted.data.doubts for curve in fitted.evidence]
     for fitted in fits if with_residuals else ():
         with np.errstate(all="ignore"):
             for finding, curves in fitted.findings():
-                texts.append(finding.text)
+                found.append(finding)
                 missed += curves if finding.casts_doubt else []
     doubted = np.zeros(parameters, bool)
     for curve in missed:
         doubted |= curve.slopes.any(axis=0)
-    return texts, doubted
+    return found, doubted
 
 
 def _scatter_cautions(fits: Sequence[_Fitted], variances: Sequence[float], weighted: bool) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """One experiment of a fit: its case, its data, and what is kept from one of its solves to the next."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cached_property
@@ -9,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fpe_internal.arrays import Array
-from fpe_internal.errors import InputError, located, unknown
+from fpe_internal.cautions import Caution
+from fpe_internal.errors import InputError, InputWarning, located, unknown
 from fpe_internal.io.case import Case, communicator, solver_of
 from fpe_internal.model.fit import Plan, plans_of
 from fpe_internal.model.formulas.formula import Formula
@@ -17,6 +19,7 @@ from fpe_internal.model.formulas.operations import names_in
 from fpe_internal.model.solver import Solver
 from fpe_internal.model.state import State
 from fpe_internal.model.times import Time
+from fpe_internal.observables.columns import Observables
 from fpe_internal.parallel import on_root
 from fpe_internal.progress import Progress
 from fpe_internal.solving.accuracy.discretisations import starting_domain
@@ -138,16 +141,22 @@ class Experiment:
 
     def matched_goals(self, values: Values) -> list[str]:
         """The columns and profiles that the curves use. Faults of the formulas in `match` surface here."""
-        case, data = self.posed(values)
-        problem, solver = case.problem(), solver_of(case)
+        case, data = posed = self.posed(values)
+        columns = self._assembled(posed).columns
+        names = {name for match in data.matches for name in _used(match, case, columns)} - {"t"}
+        states = [state.name for state in case.states]
+        lines = {f"profile.{line}.{state}": f"profile.{line}" for line in case.observe.profiles for state in states}
+        return sorted({lines.get(name, name) for name in names})
+
+    def doubts_about_input(self, values: Values) -> list[Caution]:
+        """Those that show without a solve, as that a drift enters through an outflow."""
+        return [own for own in self._assembled(self.posed(values)).system.cautions if own.is_a(InputWarning)]
+
+    def _assembled(self, posed: Posed) -> Observables:
+        problem, solver = posed.case.problem(), solver_of(posed.case)
         if solver.accuracy is not None:
             problem = dataclasses.replace(problem, mesh=starting_domain(problem))
-        columns = self._simulation.workspace.assembled(problem, data.time, solver).columns
-        names = {name for match in data.matches for name in _used(match, case, columns)} - {"t"}
-        lines = {
-            f"profile.{line}.{state}": f"profile.{line}" for line in case.observe.profiles for state in problem.names
-        }
-        return sorted({lines.get(name, name) for name in names})
+        return self._simulation.workspace.assembled(problem, posed.data.time, solver)
 
     def choose_mesh(self, values: Values, nearby: Values) -> None:
         """One that gives the matched columns to the case's accuracy, if it has an accuracy.
@@ -302,6 +311,10 @@ def _used(match: Match, case: Case, columns: Sequence[str]) -> list[str]:
         except InputError as error:
             if "profile." in match.model.text and not case.observe.profiles:
                 raise InputError(f"{error}. A profile needs its line in observe.profiles") from None
+            if walls := [wall for wall in re.findall(r"flux\.(\w+)", match.model.text) if f"flux.{wall}" not in names]:
+                raise InputError(
+                    f"{error}. A wall has a flux only if [boundary] names it, and {walls[0]} is not there"
+                ) from None
             raise
     return [name for name in names if name in used]
 

@@ -5,7 +5,7 @@ import shlex
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -25,6 +25,7 @@ class Monitor:
 
     def __init__(self, comm: MPI.Comm, shown: bool = False) -> None:
         self.progress, self._comm = Progress(comm, shown), comm
+        self.shown = shown
         self._line = self.progress.line("fit")
         self._phase, self._solves = "", 0
         self._best: tuple[float, Mapping[str, float]] = np.inf, {}
@@ -36,6 +37,12 @@ class Monitor:
     def begin(self, phase: str) -> None:
         self._phase = phase
         self._go_on()
+
+    def warn(self, texts: Iterable[str]) -> None:
+        """At once: a search for a model that is posed wrongly may take long, and only its report would tell."""
+        if self._comm.rank == 0:
+            for text in texts:
+                print(f"warning: {text}", file=sys.stderr, flush=True)
 
     def count_solve(self) -> None:
         self._solves += 1

@@ -26,6 +26,8 @@ _SHARE_OF_SHIFT, _SHIFT_DEVIATIONS = 0.5, 5.0
 # A jump between two rows is so many times the median step of the curve.
 _JUMP = 8.0
 _FEWEST_ROWS = 6
+# On flat data a right model exceeds a constant's rss by about one row's share. It may do so by so many, within limits.
+_ROWS_BY_CHANCE, _WORSE_THAN_A_CONSTANT = 10, (1.25, 2.0)
 # Times that begin so many times their span after 0 are probably a spreadsheet's days, or a computer's seconds.
 _LATE = 50.0
 # The error of a mean of few rows may be far larger than they suggest. It is widened to be right at this quantile.
@@ -36,6 +38,7 @@ MISSES_SOMETHING = "the model misses something, and the standard errors are too 
 class Finding(NamedTuple):
     text: str
     casts_doubt: bool = True
+    explains_the_rest: bool = False  # of the warnings, and so is given first
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,8 @@ def faults(evidence: Evidence) -> Iterator[Finding]:
     if (marker := _marker(match)) is not None:
         yield Finding(f"{name} holds {marker:g}; if that stands for no value, add missing = [{marker:g}]")
     if _worse_than_a_constant(match, residuals):
-        yield Finding(f"the model misses {name} by more than a constant would; check its units and scale")
+        text = f"the model misses {name} by more than a constant would; check its units and scale, and the sign"
+        yield Finding(text, explains_the_rest=True)
     if _is_late(times):
         yield Finding(
             f"{name} seems not to start at t = 0: its times run from {times[0]:.10g} to {times[-1]:.10g}; "
@@ -147,7 +151,8 @@ def _on_scale(match: Match, values: Array) -> Array:
 def _worse_than_a_constant(match: Match, residuals: Array) -> bool:
     measured = _on_scale(match, match.curve.measured)
     level = np.average(measured, weights=(match.spreads / match.spreads.min()) ** -2)
-    return len(residuals) > 1 and residuals @ residuals > 2 * np.sum(((measured - level) / match.spreads) ** 2)
+    margin = np.clip(1 + _ROWS_BY_CHANCE / len(residuals), *_WORSE_THAN_A_CONSTANT)
+    return len(residuals) > 1 and residuals @ residuals > margin * np.sum(((measured - level) / match.spreads) ** 2)
 
 
 def _one_for_each_place(match: Match, residuals: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 
@@ -97,7 +97,11 @@ def monitored_fit(case: Case, monitor: Monitor) -> FitResult:
         shared_first = sorted(scales, key=lambda name: name not in case.parameters)
         objective = Objective(experiments, {name: scales[name] for name in shared_first}, monitor=monitor)
         start = {name: value for own in experiments for name, value in own.start.items()} | dict(case.parameters)
-        result = _fitted(objective, objective.point(start).clip(0.01, 0.99), case.fit)
+        point = objective.point(start).clip(0.01, 0.99)
+        for experiment in experiments if monitor.shown else ():
+            with suppress(*FAILURES):  # the search tries other starts, and reports a fault of the input
+                monitor.warn(experiment.doubts_about_input(objective.values(point)))
+        result = _fitted(objective, point, case.fit)
     issue(communicator(case), result.warnings)
     return result
 
