@@ -225,19 +225,32 @@ def jacobian(objective: Objective, point: Array, step: float, residuals: Array, 
     """By differences that stay within the bounds, and on the side where the model can be solved."""
     rounding = _ROUNDING * np.linalg.norm(objective.sizes)
 
-    def difference(axis: Array, step: float, central: bool) -> Array:
-        slopes: list[Array] = []
-        for signed in (step, -step):
-            if 0 <= point @ axis + signed <= 1 and (central or not slopes):
-                change = objective(point + signed * axis) - residuals
-                if np.isfinite(change).all():
-                    slopes.append(change / signed if np.linalg.norm(change) > rounding else np.zeros(len(change)))
-        return np.mean(slopes, axis=0) if slopes else np.zeros(len(residuals))
+    def quotient(axis: Array, step: float) -> Array | None:
+        if not 0 <= point @ axis + step <= 1:
+            return None
+        if not np.isfinite(change := objective(point + step * axis) - residuals).all():
+            return None
+        return change / step if np.linalg.norm(change) > rounding else np.zeros(len(change))
+
+    def difference(axis: Array, step: float, central: bool, is_smooth: bool = True) -> Array:
+        forward = quotient(axis, step)
+        backward = quotient(axis, -step) if central or forward is None else None
+        if forward is not None and backward is not None:
+            return (forward + backward) / 2
+        slope, signed = (backward, -step) if forward is None else (forward, step)
+        if slope is None:
+            return np.zeros(len(residuals))
+        if central and is_smooth:
+            # On a bound, one quotient is too rough to show that two parameters act alike. Three extrapolate to step 0.
+            second, third = quotient(axis, 2 * signed), quotient(axis, 3 * signed)
+            if second is not None and third is not None and slope.any():
+                return 3 * slope - 3 * second + third
+        return slope
 
     columns = []
     for axis, name in zip(np.eye(len(point)), objective.scales, strict=True):
         if objective.moves_a_wall(name):  # facet by facet, so that a small step sees nothing or a cliff
-            columns.append(difference(axis, _FACET_STEP, central=True))
+            columns.append(difference(axis, _FACET_STEP, central=True, is_smooth=False))
         else:
             columns.append(difference(axis, step, central))
     return np.column_stack(columns)

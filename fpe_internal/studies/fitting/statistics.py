@@ -30,7 +30,7 @@ _AT_BOUND = 1e-3
 BLIND = 1e-6
 # A parameter is undetermined if it has more than this share in such a direction.
 _SHARE_OF_BLIND = 1e-3
-# The shares of several parameters in it cancel if this much is left: slopes at a bound are one-sided, and no better.
+# The shares of several parameters in it cancel if this much is left: a formula's slopes are only differences.
 _CANCELLED = 1e-2
 # An experiment with fewer degrees of freedom takes the variance of all together.
 _LEAST_FREEDOM = 3.0
