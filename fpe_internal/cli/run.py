@@ -1,41 +1,20 @@
 """fpe run"""
 
 import argparse
-import dataclasses
-import math
-from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from mpi4py import MPI
 
-import numpy as np
-
-from fpe_internal.arrays import Array
 from fpe_internal.cli.arguments import add_case, add_output, case_and_fit, directory_of, say
 from fpe_internal.cli.fitted import doubts_about, without_errors
-from fpe_internal.display import Listing, with_error
+from fpe_internal.cli.run_report import method_lines, value_lines
 from fpe_internal.errors import ComputationError, InputError
-from fpe_internal.io.case import Case
 from fpe_internal.io.files import write_columns, write_csv
-from fpe_internal.io.results import ERRORS, MATCHED, OBSERVABLES, PARAMETER_ERRORS, run_case
+from fpe_internal.io.results import MATCHED, PARAMETER_ERRORS, run_case
 from fpe_internal.parallel import on_root
 from fpe_internal.progress import Progress
 from fpe_internal.solving.solution import Solution
-from fpe_internal.studies.prediction import ParameterErrors, matched_formulas, parameter_errors
-
-_SHOWN_TIMES, _SHOWN_COLUMNS = 5, 3
-# The kinds of column that are shown, most telling first.
-_KINDS = ("mean", "region", "probe", "survival", "plane", "crossed", "flux", "msd", "mass")
-
-
-class _Reading(NamedTuple):
-    """A matched formula at the output times, with its standard errors from the fit and its errors from the solver."""
-
-    formula: str
-    values: Array
-    stderrs: Array
-    errors: Array
+from fpe_internal.studies.prediction import ParameterErrors, parameter_errors
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,116 +29,25 @@ def main(arguments: argparse.Namespace) -> None:
     if solution is None:
         say(f"The run in {directory} is already complete.")
         return
-    say(*_method(solution))
-    doubts, of_fit, matched = doubts_about(fitted) if fitted else [], None, []
+    say(*method_lines(solution))
+    doubts, of_fit = doubts_about(fitted) if fitted else [], None
     if fitted and fitted.values and not without_errors(fitted):
         try:
             of_fit = parameter_errors(case, solution, fitted, Progress(MPI.COMM_WORLD, shown=True))
         except (InputError, ComputationError) as error:
             doubts.append(f"the errors leave out those of the fitted parameters: {error}")
         else:
-            matched = _matched(case, solution, of_fit)
-            on_root(MPI.COMM_WORLD, lambda: _write(directory, solution, of_fit, matched))
+            on_root(MPI.COMM_WORLD, lambda: _write(directory, solution, of_fit))
     say(
-        *_values(solution, of_fit, case.solver.goals or ()),
-        *([_excerpt_of_matched(solution, matched).text()] if matched else []),
+        *value_lines(solution, of_fit, case.solver.goals or ()),
         *(f"note: {note}" for note in solution.notes),
         *(f"warning: {warning}" for warning in (*solution.warnings, *doubts)),
         f"Results are in {directory}.",
     )
 
 
-def _matched(case: Case, solution: Solution, of_fit: ParameterErrors) -> list[_Reading]:
-    values = matched_formulas(case, solution.observables)
-    errors = {text: np.zeros(len(solution.times)) for text in values}
-    for name, error in (solution.errors or {}).items():  # those of different columns are not trusted to cancel
-        if name != "t":
-            moved = matched_formulas(case, {**solution.observables, name: solution.observables[name] + error})
-            errors = {text: own + abs(moved[text] - values[text]) for text, own in errors.items()}
-    return [_Reading(text, values[text], stderr, errors[text]) for text, stderr in of_fit.matched.items()]
-
-
-def _write(directory: Path, solution: Solution, of_fit: ParameterErrors, matched: Sequence[_Reading]) -> None:
+def _write(directory: Path, solution: Solution, of_fit: ParameterErrors) -> None:
     write_columns(directory / PARAMETER_ERRORS, of_fit.columns)
-    if matched:
-        rows = [(text, *row) for text, *columns in matched for row in zip(solution.times, *columns, strict=True)]
+    rows = [(text, *row) for text, *columns in of_fit.matched for row in zip(solution.times, *columns, strict=True)]
+    if rows:
         write_csv(directory / MATCHED, ["match", "t", "value", "stderr", "error"], rows)
-
-
-def _excerpt_of_matched(solution: Solution, matched: Sequence[_Reading]) -> Listing:
-    shown = matched[:_SHOWN_COLUMNS]
-    rows = [
-        [solution.times[k], *(with_error(own.values[k], own.stderrs[k] + own.errors[k]) for own in shown)]
-        for k in _shown_rows(solution)
-    ]
-    return Listing(f"What was fitted, from {MATCHED}:", ["t", *(own.formula for own in shown)], rows)
-
-
-def _shown_rows(solution: Solution) -> Array:
-    return np.unique(np.linspace(0, len(solution.times) - 1, _SHOWN_TIMES).round().astype(int))
-
-
-def _method(solution: Solution) -> Iterator[str]:
-    statistics = solution.statistics
-    how = "inversion of the Laplace transform"
-    if "steps" in statistics:
-        how = f"{statistics['steps']:,} time steps of order {statistics['order']}"
-    yield f"Method: {solution.method} ({how}), because {solution.reason}."
-    if adapted := statistics.get("adapted"):
-        yield f"Mesh: {adapted['cells']:,} elements of degree {adapted['degree']}, chosen for the accuracy."
-    seconds = sum(statistics["seconds"].values())
-    yield f"Solved for {statistics['unknowns']:,} values on the mesh in {seconds:.2f} s. {_error_of(solution)}"
-
-
-def _values(solution: Solution, of_fit: ParameterErrors | None, goals: Sequence[str]) -> Iterator[str]:
-    """With their errors, to which those of fitted parameters are added."""
-    errors, passage, title = solution.errors, solution.first_passage, f"From {OBSERVABLES} and {ERRORS}:"
-    if of_fit:
-        title = f"From {OBSERVABLES}, ± one standard error from the fit ({PARAMETER_ERRORS})"
-        title += f" plus the solver's error ({ERRORS}):" if errors else ":"
-        errors = {name: own + (errors[name] if errors else 0) for name, own in of_fit.columns.items()}
-    if of_fit and passage:
-        sums = {level: passage.quantile_errors[level] + own for level, own in of_fit.quantiles.items()}
-        finite = {level: sums[level] for level, t in passage.quantiles.items() if math.isfinite(t)}
-        passage = dataclasses.replace(
-            passage,
-            quantile_errors=passage.quantile_errors | finite,
-            mean_error=passage.mean_error + of_fit.mean,
-            includes_mesh_error=True,  # which makes it print its errors
-        )
-    if errors is not None:
-        yield _excerpt(title, solution, errors, goals).text()
-    if passage:
-        yield str(passage)
-
-
-def _error_of(solution: Solution) -> str:
-    sources = solution._other_errors
-    if solution.mesh_error is not None:
-        return f"Estimated error: {solution.mesh_error:.1e} in {solution.statistics['worst_goal']}, with {sources}."
-    return (
-        f"Estimated error: {solution.error_estimate:.1e}, besides {sources}.\n"
-        "The whole error may be far larger, and was not estimated; --set solver.mesh_error=true does that."
-    )
-
-
-def _excerpt(title: str, solution: Solution, errors: Mapping[str, Array], goals: Sequence[str]) -> Listing:
-    """The goals, or else what the user asked to observe, at a few times from the first to the last."""
-    per_state = tuple(f".{state}" for state in solution.problem.names)
-    totals = [
-        name for name in solution.observables if not name.endswith(per_state) and solution.observables[name].any()
-    ]
-    ranked = [name for kind in _KINDS for name in totals if name.partition(".")[0] == kind]
-    if len(per_state) > 1:  # a sensor as a rule sees one state, and not their sum
-        ranked = [own for name in ranked for own in _with_states(name, per_state, solution)]
-    columns = ([goal for goal in goals if goal in errors] or ranked or ["mass"])[:_SHOWN_COLUMNS]
-    rows = [
-        [solution.times[k], *(with_error(solution.observables[name][k], errors[name][k]) for name in columns)]
-        for k in _shown_rows(solution)
-    ]
-    return Listing(title, ["t", *columns], rows)
-
-
-def _with_states(name: str, suffixes: Sequence[str], solution: Solution) -> list[str]:
-    parts = [name + suffix for suffix in suffixes] if name.startswith("probe.") else []
-    return [*(part for part in parts if solution.observables[part].any()), name]

@@ -29,14 +29,23 @@ from fpe_internal.solving.workspace import Workspace
 _STEP = 0.3
 
 
+class Reading(NamedTuple):
+    """A matched formula at the output times, with its standard errors from the fit and its errors from the solver."""
+
+    formula: str
+    values: Array
+    stderrs: Array
+    errors: Array
+
+
 class ParameterErrors(NamedTuple):
     """Standard errors: of the `columns` of the observables, with the times as "t"; of the escape times by their
-    `quantiles`; of their `mean`; and of the formulas that a fit has `matched`."""
+    `quantiles`; and of their `mean`. With them come the formulas that a fit has `matched`."""
 
     columns: dict[str, Array]
     quantiles: dict[float, float]
     mean: float
-    matched: dict[str, Array]
+    matched: list[Reading]
 
 
 def parameter_errors(case: Case, solution: Solution, fitted: FitReport, progress: Progress) -> ParameterErrors:
@@ -49,17 +58,28 @@ def parameter_errors(case: Case, solution: Solution, fitted: FitReport, progress
                 bar.update()
         variances = (np.array(shifts) * (fitted.correlations @ shifts)).sum(axis=0)
         errors = communicator(case).bcast(np.sqrt(variances.clip(0)))
-    names = [*solution.observables, *matched_formulas(case, solution.observables)]
+    names = [*solution.observables, *_matched_formulas(case, solution.observables)]
     table, of_passage = np.split(errors, [len(names) * len(solution.times)])
     by_name = dict(zip(names, table.reshape(len(names), -1), strict=True))
     columns = {name: by_name.pop(name) for name in solution.observables} | {"t": solution.times}
+    matched = _readings(case, solution, by_name)
     if solution.first_passage is None:
-        return ParameterErrors(columns, {}, 0.0, by_name)
+        return ParameterErrors(columns, {}, 0.0, matched)
     *quantiles, mean = of_passage.tolist()
-    return ParameterErrors(columns, dict(zip(solution.first_passage.quantiles, quantiles, strict=True)), mean, by_name)
+    return ParameterErrors(columns, dict(zip(solution.first_passage.quantiles, quantiles, strict=True)), mean, matched)
 
 
-def matched_formulas(case: Case, observables: Mapping[str, Array]) -> dict[str, Array]:
+def _readings(case: Case, solution: Solution, stderrs: Mapping[str, Array]) -> list[Reading]:
+    values = _matched_formulas(case, solution.observables)
+    errors = {text: np.zeros(len(solution.times)) for text in values}
+    for name, error in (solution.errors or {}).items():  # those of different columns are not trusted to cancel
+        if name != "t":
+            moved = _matched_formulas(case, {**solution.observables, name: solution.observables[name] + error})
+            errors = {text: own + abs(moved[text] - values[text]) for text, own in errors.items()}
+    return [Reading(text, values[text], stderr, errors[text]) for text, stderr in stderrs.items()]
+
+
+def _matched_formulas(case: Case, observables: Mapping[str, Array]) -> dict[str, Array]:
     """What the instrument would read: the formulas in `fit.match` that need no data, and are no plain column."""
     found = {}
     for text in case.fit.match if case.fit else ():
@@ -103,4 +123,4 @@ def _flattened(case: Case, solution: Solution, like: Solution) -> Array:
     passage, nothing = solution.first_passage, np.zeros(len(like.times))  # a sliver of the default wall may vanish
     escapes = [*passage.quantiles.values(), passage.mean] if passage else []
     columns = {name: solution.observables.get(name, nothing) for name in like.observables}
-    return np.concatenate([*columns.values(), *matched_formulas(case, columns).values(), escapes])
+    return np.concatenate([*columns.values(), *_matched_formulas(case, columns).values(), escapes])
