@@ -5,7 +5,7 @@ R, the standard error of y is sqrt(s^T R s). The slopes are central differences 
 """
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -58,36 +58,39 @@ def parameter_errors(case: Case, solution: Solution, fitted: FitReport, progress
                 bar.update()
         variances = (np.array(shifts) * (fitted.correlations @ shifts)).sum(axis=0)
         errors = communicator(case).bcast(np.sqrt(variances.clip(0)))
-    names = [*solution.observables, *_matched_formulas(case, solution.observables)]
+    formulas = _matched_formulas(case, solution.observables)
+    names = [*solution.observables, *formulas]
     table, of_passage = np.split(errors, [len(names) * len(solution.times)])
     by_name = dict(zip(names, table.reshape(len(names), -1), strict=True))
     columns = {name: by_name.pop(name) for name in solution.observables} | {"t": solution.times}
-    matched = _readings(case, solution, by_name)
+    matched = [_reading(text, formula, solution, by_name[text]) for text, formula in formulas.items()]
     if solution.first_passage is None:
         return ParameterErrors(columns, {}, 0.0, matched)
     *quantiles, mean = of_passage.tolist()
     return ParameterErrors(columns, dict(zip(solution.first_passage.quantiles, quantiles, strict=True)), mean, matched)
 
 
-def _readings(case: Case, solution: Solution, stderrs: Mapping[str, Array]) -> list[Reading]:
-    values = _matched_formulas(case, solution.observables)
-    errors = {text: np.zeros(len(solution.times)) for text in values}
+def _reading(text: str, formula: Formula, solution: Solution, stderrs: Array) -> Reading:
+    columns = solution.observables
+    values, errors = _values(formula, columns), np.zeros(len(solution.times))
     for name, error in (solution.errors or {}).items():  # those of different columns are not trusted to cancel
-        if name != "t":
-            moved = _matched_formulas(case, {**solution.observables, name: solution.observables[name] + error})
-            errors = {text: own + abs(moved[text] - values[text]) for text, own in errors.items()}
-    return [Reading(text, values[text], stderr, errors[text]) for text, stderr in stderrs.items()]
+        if name != "t" and name in formula.variables:
+            errors += abs(_values(formula, {**columns, name: columns[name] + error}) - values)
+    return Reading(text, values, stderrs, errors)
 
 
-def _matched_formulas(case: Case, observables: Mapping[str, Array]) -> dict[str, Array]:
+def _matched_formulas(case: Case, columns: Collection[str]) -> dict[str, Formula]:
     """What the instrument would read: the formulas in `fit.match` that need no data, and are no plain column."""
     found = {}
     for text in case.fit.match if case.fit else ():
-        with suppress(InputError):
-            formula = Formula.parse(text, case.parameters, list(observables), interpolants(case.tables))
-            if text not in observables:
-                found[text] = np.broadcast_to(formula.value(observables), observables["t"].shape)
+        if text not in columns:
+            with suppress(InputError):
+                found[text] = Formula.parse(text, case.parameters, list(columns), interpolants(case.tables))
     return found
+
+
+def _values(formula: Formula, columns: Mapping[str, Array]) -> Array:
+    return np.broadcast_to(formula.value(columns), columns["t"].shape)
 
 
 def _shift(workspace: Workspace, case: Case, solution: Solution, name: str, stderr: float) -> Array:
@@ -123,4 +126,5 @@ def _flattened(case: Case, solution: Solution, like: Solution) -> Array:
     passage, nothing = solution.first_passage, np.zeros(len(like.times))  # a sliver of the default wall may vanish
     escapes = [*passage.quantiles.values(), passage.mean] if passage else []
     columns = {name: solution.observables.get(name, nothing) for name in like.observables}
-    return np.concatenate([*columns.values(), *_matched_formulas(case, columns).values(), escapes])
+    matched = [_values(formula, columns) for formula in _matched_formulas(case, columns).values()]
+    return np.concatenate([*columns.values(), *matched, escapes])
