@@ -25,7 +25,7 @@ _DEGREE = {1: 3, 2: 3, 3: 2}
 _TOLERANCE_SHARE = 0.05
 
 
-def with_errors_of(checked: Solution, solution: Solution) -> Solution | None:
+def with_errors_carried_over(checked: Solution, solution: Solution) -> Solution | None:
     """`solution`, with the mesh's errors and warnings of one that was `checked` at almost the same values.
 
     None if their outputs do not correspond.

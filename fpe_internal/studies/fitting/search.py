@@ -27,7 +27,7 @@ from fpe_internal.studies.fitting.descent import (
     spread,
 )
 from fpe_internal.studies.fitting.experiments import experiments_of, require_enough_values
-from fpe_internal.studies.fitting.meshes import with_errors_of
+from fpe_internal.studies.fitting.meshes import with_errors_carried_over
 from fpe_internal.studies.fitting.monitor import Monitor
 from fpe_internal.studies.fitting.objective import FAILURES, Objective
 from fpe_internal.studies.fitting.result import FitResult, OrdinaryFit
@@ -193,7 +193,7 @@ def _with_known_errors(objective: Objective, best: Minimum, checked: Minimum) ->
         return None
     solutions, squared_move = [], 0.0
     for experiment, old, new in zip(objective.experiments, checked.solutions, best.solutions, strict=True):
-        if (solution := with_errors_of(old, new)) is None or solution._displaced is None:
+        if (solution := with_errors_carried_over(old, new)) is None or solution._displaced is None:
             return None
         posed = experiment.posed(objective.values(best.point))
         own, displaced = (
