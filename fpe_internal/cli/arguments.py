@@ -65,8 +65,7 @@ def case_and_fit(arguments: argparse.Namespace) -> tuple[Case, FitReport | None]
 def _remarks(case: Case) -> Iterator[str]:
     """On what was read, and on what is valid but easily overlooked."""
     for name, table in case.tables.items():
-        extent = " by ".join(f"{start:.7g} to {end:.7g}" for start, end in table.extent)
-        yield f"tables.{name}: it has values for arguments from {extent}"
+        yield f"tables.{name}: it has values for arguments from {table._interpolant.extent_in_words()}"
         yield from (f"note: tables.{name}: {note}" for note in table._notes)
     if not case.boundary and (case.fit or case.mesh.image):
         yield 'note: with no [boundary], every wall absorbs; for a closed cell, add boundary.default = "reflecting"'

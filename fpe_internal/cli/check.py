@@ -17,15 +17,12 @@ from fpe_internal.mesh.elements import position
 from fpe_internal.model.observe import regions_by_key
 from fpe_internal.model.problem import Problem
 from fpe_internal.model.times import positive_times
-from fpe_internal.observables.columns import Observables, region_weights
+from fpe_internal.observables.columns import CANCELLED, Observables, region_weights
 from fpe_internal.parallel import allreduce
 from fpe_internal.solving.accuracy.discretisations import on_domain, starting_domain
 from fpe_internal.solving.accuracy.goals import Goals
 from fpe_internal.solving.workspace import Workspace
 from fpe_internal.studies.fitting.experiments import checked_times
-
-# A sum under this share of its terms is rounding.
-_CANCELLED = 1e-9
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -80,8 +77,8 @@ def _region_lines(problem: Problem, space: Space) -> Iterator[str]:
         x = space.coordinates[: space.size, : problem.dimension]
         size, magnitude, *moments = allreduce(space.comm, [weights.sum(), abs(weights).sum(), *(weights @ x)])
         line = f"observe.{key}: {measure} {size:.5g}"
-        if abs(size) > _CANCELLED * magnitude:
+        if abs(size) > CANCELLED * magnitude:
             centre = np.array(moments) / size
-            centre[abs(centre) < _CANCELLED * space.diameter] = 0
+            centre[abs(centre) < CANCELLED * space.diameter] = 0
             line += f", centred at {position(centre)}"
         yield line

@@ -30,7 +30,7 @@ from fpe_internal.parallel import allreduce
 from fpe_internal.semidiscrete.system import Trajectory
 
 # An integral under this share of that of the magnitude is 0: its signs cancel.
-_CANCELLED = 1e-9
+CANCELLED = 1e-9
 # Of all profiles, states and output times together. Their table then takes about 200 MB.
 _MOST_PROFILE_VALUES = 10_000_000
 
@@ -105,7 +105,7 @@ def observables_of(system: MeshSystem, problem: Problem, times: Array | None = N
         shape = Formula.parse(squares)
         members.append(Mean(["msd"], integrals(space, shape, "observe.msd_origin")[0], remainder.against(shape)))
     mass, magnitude = allreduce(space.comm, [system.loads.initial.sum(), abs(system.loads.initial).sum()])
-    if mass > _CANCELLED * magnitude and not problem.supplied and not system.closed:
+    if mass > CANCELLED * magnitude and not problem.supplied and not system.closed:
         members.append(Survival(["survival"], float(mass)))
     elif observe.quantiles:
         raise InputError(
@@ -134,7 +134,7 @@ def _mean_density(
     size, magnitude = allreduce(space.comm, [weights.sum(), abs(weights).sum()])
     if not magnitude:
         raise InputError("it covers no part of the mesh, so it has no mean; check its position and the units")
-    if abs(size) <= _CANCELLED * magnitude:
+    if abs(size) <= CANCELLED * magnitude:
         raise InputError("the integral of its weight is 0, so it has no mean; list it under regions instead")
     return Integral.named(name, states, weights / size, remainder and (lambda times: remainder(times) / size))
 

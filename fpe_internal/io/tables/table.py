@@ -170,8 +170,7 @@ class Table(Tabulated):
         return values.reshape(points.shape[1:]).copy()
 
     def __repr__(self) -> str:
-        extent = " by ".join(f"{start:.7g} to {end:.7g}" for start, end in self.extent)
-        return f"Table over {extent}"
+        return f"Table over {self._interpolant.extent_in_words()}"
 
 
 def formula(text: str, /, **names: float | Table) -> Formula:

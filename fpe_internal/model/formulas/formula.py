@@ -131,7 +131,7 @@ def _require_within_tables(node: Node, point: Mapping[str, Any]) -> None:
         _require_within_tables(cause, point)
     if node.table is not None and not causes:
         asked = ", ".join(f"{value:.7g}" for value in values)
-        extent = " by ".join(f"{start:.7g} to {end:.7g}" for start, end in node.table.extent())
+        extent = node.table.extent_in_words()
         raise InputError(
             f"{node.name}({asked}) lies outside the table, which covers {extent}; check the units, or say what "
             'holds there: give the table outside = 0 (or any number), or outside = "hold" for the nearest value'

@@ -53,6 +53,10 @@ class Interpolant(ABC):
     def extent(self) -> list[tuple[float, float]]:
         """The range of each argument."""
 
+    def extent_in_words(self) -> str:
+        """Such as "0 to 23 by 0 to 17"."""
+        return " by ".join(f"{start:.7g} to {end:.7g}" for start, end in self.extent())
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Interpolant) and other.digest == self.digest
 
